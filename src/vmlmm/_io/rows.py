@@ -1,0 +1,60 @@
+"""Rows that are no units: descriptions of the samples above the data, and summaries below."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from vmlmm._io.grid import Grid, listing
+from vmlmm._io.numbers import is_number, text_of
+from vmlmm._io.vocabulary import has_digit, key
+
+_TIME = {"time", "times", "timepoint", "timepoints", "time_point", "time_points"}
+_NUMERIC_FACTS = {"eweight", "eorder", "weight", "weights", "replicate", "batch", "day", "hours", "minutes"}
+_WORDED_FACTS = {"aid", "unit", "units", "condition", "group", "treatment", "genotype", "strain", "class"}
+_TOTALS = ("total", "totals", "grand total", "sum", "average", "mean", "median")
+_HTSEQ = ("no_feature", "ambiguous", "too_low_aQual", "not_aligned", "alignment_not_unique")
+SUMMARY_LABELS = frozenset(
+    [case(label) for label in _TOTALS for case in (str.lower, str.upper, str.capitalize, str.title)]
+    + [prefix + label for label in _HTSEQ for prefix in ("", "__")]
+    + ["N_unmapped", "N_multimapping", "N_noFeature", "N_ambiguous"]  # STAR
+)
+
+
+def take_sample_rows(grid: Grid) -> dict[str, list[str]]:
+    """Remove the rows under the header that describe samples; return their cells by label."""
+    taken: dict[str, list[str]] = {}
+    labels = []
+    left = next((j for j, name in enumerate(grid.names) if name), 0)
+    for cells in grid.body.iloc[:20].to_numpy(dtype=object).tolist():
+        label = next((text_of(cell) for cell in cells[: left + 1] if cell != ""), "")
+        name = key(label)
+        if name in _TIME or (name.startswith("time_") and not has_digit(name) and len(name) < 13):
+            name = "time"
+        elif name not in _NUMERIC_FACTS:
+            if (label and name not in _WORDED_FACTS) or any(map(is_number, cells[left + 1 :])):
+                break
+            # Where no row has an id, the lack of one marks nothing.
+            if not label and (grid.body.iloc[1:50, : left + 1] == "").to_numpy().all():
+                break
+        taken[name or "units"] = [text_of(cell) for cell in cells]
+        labels.append(label or "units")
+    if labels:
+        grid.body = grid.body.iloc[len(labels) :]
+        grid.notes.append(f"Set aside rows that describe the samples: {listing(labels)}.")
+    return taken
+
+
+def is_summary(ids: NDArray[np.object_]) -> NDArray[np.bool_]:
+    """Mark totals, and the counters that HTSeq and STAR list among the genes."""
+    return np.asarray(pd.Series(ids, dtype=object).isin(SUMMARY_LABELS))
+
+
+def ends_with_sums(last_id: str, values: NDArray[np.float64]) -> bool:
+    """Tell a last row that totals the others, under no label or one in any language."""
+    if has_digit(last_id) or values.shape[1] < 2 or len(values) < 4:
+        return False
+    last = values[-1]
+    if not np.isfinite(last).all() or np.count_nonzero(np.nan_to_num(values[-200:-1]).any(axis=1)) < 3:
+        return False
+    with np.errstate(over="ignore", invalid="ignore"):
+        return bool(last.any() and np.allclose(np.nansum(values[:-1], axis=0), last, rtol=1e-6, atol=1e-9))
