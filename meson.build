@@ -1,0 +1,55 @@
+project(
+  'vmlmm', 'c', 'cython',
+  version: '0.1.0',
+  license: 'BSD-3-Clause',
+  meson_version: '>=1.2',
+  default_options: ['buildtype=release'],
+)
+
+py = import('python').find_installation(pure: false)
+cc = meson.get_compiler('c')
+openmp = dependency('openmp', required: get_option('openmp'))
+libm = cc.find_library('m', required: false)
+
+cython_args = [
+  '-X', 'language_level=3,cdivision=True,wraparound=False,initializedcheck=False,auto_pickle=False',
+  '-X', 'boundscheck=' + (get_option('boundscheck') ? 'True' : 'False'),
+]
+c_args = cc.get_supported_arguments('-fno-math-errno')
+
+# Only the named builds use newer instructions, and `host` chooses among them when the package runs.
+kernels = {'host': [], 'ragged': [], 'portable': []}
+if get_option('dispatch') and host_machine.cpu_family() == 'x86_64' and cc.get_id() in ['gcc', 'clang'] \
+    and host_machine.system() != 'windows'
+  c_args += '-DVMLMM_DISPATCH'
+  kernels += {'avx2': ['-mavx2', '-mfma'], 'avx512': ['-mavx512f', '-mavx512dq', '-mfma']}
+endif
+
+folder = 'src/vmlmm/_kernels'
+foreach name, flags : kernels
+  py.extension_module(
+    name, folder / name + '.pyx',
+    c_args: c_args + flags,
+    cython_args: cython_args,
+    dependencies: [openmp, libm],
+    include_directories: folder,
+    install: true,
+    subdir: 'vmlmm/_kernels',
+  )
+endforeach
+
+kernel_sources = ['platform.h', 'products.h', 'simd.h']
+foreach name : ['host', 'ragged', 'portable', 'avx2', 'avx512']
+  kernel_sources += name + '.pyx'
+endforeach
+foreach name : [
+  'collapsed', 'components', 'factorised', 'job', 'lanes', 'linalg', 'records', 'schedule', 'sweeps', 'tiles',
+  'weights',
+]
+  kernel_sources += name + '.pxi'
+endforeach
+left_out = []
+foreach name : kernel_sources
+  left_out += '_kernels' / name
+endforeach
+install_subdir('src/vmlmm', install_dir: py.get_install_dir(), exclude_files: left_out)

@@ -1,0 +1,59 @@
+"""Array types, and small helpers on them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Int32s = NDArray[np.int32]
+Bools = NDArray[np.bool_]
+
+
+def starts(lengths: NDArray[np.integer]) -> Ints:
+    """The CSR pointer for rows of these lengths."""
+    out = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=out[1:])
+    return out
+
+
+def spans(pointer: Ints, rows: NDArray[np.integer]) -> tuple[Ints, Ints]:
+    """The pointer of a CSR array's chosen rows, and the places of their entries."""
+    lengths = pointer[rows + 1] - pointer[rows]
+    new = starts(lengths)
+    return new, np.arange(new[-1]) + np.repeat(pointer[rows] - new[:-1], lengths)
+
+
+def even_width(matrix: Floats) -> Floats:
+    """A contiguous copy, with a column of zeros if needed: the kernels take columns in pairs."""
+    out = np.zeros((len(matrix), matrix.shape[1] + matrix.shape[1] % 2))
+    out[:, : matrix.shape[1]] = matrix
+    return out
+
+
+@dataclass(frozen=True)
+class Sparse:
+    """Sparse rows, in the types that the kernels read."""
+
+    start: Ints
+    columns: Int32s
+    values: Floats
+
+    @classmethod
+    def of(cls, matrix: Floats) -> "Sparse":
+        rows, columns = np.nonzero(matrix)
+        return cls(
+            starts(np.bincount(rows, minlength=len(matrix))), columns.astype(np.int32), matrix[rows, columns]
+        )
+
+    @classmethod
+    def indicator(cls, columns: NDArray[np.integer]) -> "Sparse":
+        """A single one in each row."""
+        return cls(
+            np.arange(len(columns) + 1, dtype=np.int64), columns.astype(np.int32), np.ones(len(columns))
+        )
+
+    def rows(self) -> Ints:
+        """The row of each entry."""
+        return np.repeat(np.arange(len(self.start) - 1), np.diff(self.start))

@@ -1,0 +1,148 @@
+"""The mixture weights: the mode of δ by IRLS, and the Laplace approximation about it.
+
+δ is (k, d) with a first row of zeros. The data enter only through S = Σ_i q_i u_iᵀ, also (k, d), since
+Σ q log p = <S, δ> − Σ_i log Σ_j exp(u_i δ_j).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, special
+
+from vmlmm._arrays import Floats, even_width
+from vmlmm._data import distinct_rows
+from vmlmm._kernels import sweeps
+
+LONGEST_STEP = 10.0  # in logits; under separation the quadratic model holds no further
+
+
+def probabilities(U: Floats | None, delta: Floats, n_units: int) -> Floats:
+    """p_ij, of shape (n, k)."""
+    logits = np.broadcast_to(delta.T, (n_units, len(delta))) if U is None else U @ delta.T
+    return np.asarray(special.softmax(logits, axis=1))
+
+
+@dataclass(frozen=True)
+class Point:
+    """δ with the sums over units that go with it: Σ log Σ exp, Σ p u, and a recent Cholesky factor."""
+
+    delta: Floats
+    normaliser: float
+    expected: Floats
+    factor: Floats | None = None
+
+
+class Gating:
+    """The gating problem for some weighted units. `covariates` has even width, and none means an intercept."""
+
+    def __init__(
+        self, precision: Floats, covariates: Floats | None, weights: Floats | None, n_threads: int
+    ) -> None:
+        self.precision, self.n_threads = precision, n_threads
+        self.constant = covariates is None
+        self.width = len(precision)
+        self._log_det = float(np.log(precision[0, 0]) if self.width == 1 else np.linalg.slogdet(precision)[1])
+        if covariates is not None:
+            kind, first = distinct_rows(covariates)
+            self._rows = covariates[first]
+            self._weights = np.bincount(kind, weights, len(first)).astype(np.float64)
+            self._extent = np.abs(self._rows).max(axis=0, initial=0)[: self.width]
+
+    def log_prior(self, delta: Floats) -> float:
+        constant = (len(delta) - 1) * (self._log_det - self.width * np.log(2 * np.pi))
+        return 0.5 * float(constant - np.vdot(delta @ self.precision, delta))
+
+    def at(self, delta: Floats, factor: Floats | None = None) -> Point:
+        normaliser, expected, _ = sweeps.gate_sums(
+            self._rows, self._weights, even_width(delta), False, self.n_threads
+        )
+        return Point(delta, normaliser, expected[:, : self.width], factor)
+
+    def fit(self, S: Floats, start: Floats) -> tuple[Floats, float]:
+        """The mode, and there Σ q log p."""
+        if self.constant:
+            delta = sweeps.intercept_mode(np.ascontiguousarray(S[:, 0]), self.precision[0, 0])
+            return delta[:, None], float(S[:, 0] @ (delta - np.logaddexp.reduce(delta)))
+        point = self.climb(S, self.at(start - start[0]), 1e-4)
+        return point.delta, float(np.vdot(S, point.delta) - point.normaliser)
+
+    def climb(self, S: Floats, point: Point, tolerance: float) -> Point:
+        """Newton's method with step control, until a step promises less than `tolerance`.
+
+        The Hessian costs far more than the gradient, so it is kept for as long as its steps do well.
+        """
+        if len(S) == 1:
+            return point
+
+        def height(point: Point) -> float:
+            return float(np.vdot(S, point.delta)) - point.normaliser + self.log_prior(point.delta)
+
+        factor, before, level = point.factor, np.inf, height(point)
+        rounding = 1e-13 * (abs(point.normaliser) + abs(level) + 1)
+        for _ in range(200):
+            renewed = factor is None
+            if factor is None:
+                factor = self._factor(self._hessian(point.delta))
+            gradient = (S - point.expected - point.delta @ self.precision)[1:]
+            step = np.zeros_like(S)
+            step[1:] = linalg.cho_solve((factor, True), gradient.ravel(), check_finite=False).reshape(
+                -1, self.width
+            )
+            promise = float(np.vdot(gradient, step[1:]))
+            if promise <= tolerance or (renewed and before <= promise < rounding):
+                break
+            if not renewed and promise > 0.3 * before:
+                factor = None
+                continue
+            # A step that promises little can be long only where the units have no say.
+            length = (
+                1.0
+                if promise < 1
+                else min(1.0, LONGEST_STEP * self.width / (np.abs(step) @ self._extent).max())
+            )
+            trial = self.at(point.delta + length * step)
+            while height(trial) < level - rounding and length > 1e-10:
+                length /= 4
+                trial = self.at(point.delta + length * step)
+            if height(trial) < level - rounding:
+                break
+            point, level, before = trial, height(trial), promise
+            if length < 1:
+                factor = None
+        return Point(point.delta, point.normaliser, point.expected, factor)
+
+    def _hessian(self, delta: Floats) -> Floats:
+        """Minus the Hessian in the free rows of δ, prior included."""
+        k, d = delta.shape
+        pairs = sweeps.gate_sums(self._rows, self._weights, even_width(delta), True, self.n_threads)[2]
+        low, high = np.minimum.outer(np.arange(d), np.arange(d)), np.maximum.outer(np.arange(d), np.arange(d))
+        joint = pairs[:, :, high * (high + 1) // 2 + low] * np.triu(np.ones((k, k)), 1)[:, :, None, None]
+        joint = joint + joint.transpose(1, 0, 2, 3)
+        # p_j(1 − p_j) as Σ_l p_j p_l, which does not cancel when p_j is near one.
+        joint[np.arange(k), np.arange(k)] = -joint.sum(axis=1) - self.precision
+        return np.asarray(-joint[1:, 1:].transpose(0, 2, 1, 3).reshape((k - 1) * d, (k - 1) * d))
+
+    @staticmethod
+    def _factor(hessian: Floats) -> Floats:
+        hessian[np.diag_indices_from(hessian)] *= 1 + 1e-13  # collinear covariates in large units
+        return np.asarray(np.linalg.cholesky(hessian), np.float64)
+
+    def laplace(self, delta: Floats, n_units: float) -> tuple[Floats, float]:
+        """Σ_δ for the free rows, and the terms that take the place of log p(δ) in the evidence."""
+        k, d = delta.shape
+        if k == 1:
+            return np.zeros((0, 0)), 0.0
+        if self.constant:  # the Hessian is diagonal minus rank one
+            p = np.exp(delta[:, 0] - np.logaddexp.reduce(delta[:, 0]))
+            diagonal = n_units * p[1:] + self.precision[0, 0]
+            ratio = p[1:] / diagonal
+            slack = p[0] + self.precision[0, 0] * ratio.sum()
+            covariance = np.diag(1 / diagonal) + n_units / slack * np.outer(ratio, ratio)
+            log_det, trace = np.log(diagonal).sum() + np.log(slack), self.precision[0, 0] * covariance.trace()
+        else:
+            factor = self._factor(self._hessian(delta))
+            covariance = linalg.cho_solve((factor, True), np.eye(len(factor)), check_finite=False)
+            log_det = 2 * np.log(factor.diagonal()).sum()
+            trace = np.einsum("jajb,ab->", covariance.reshape(k - 1, d, k - 1, d), self.precision)
+        terms = (k - 1) * (self._log_det + d) - log_det - trace - np.vdot(delta @ self.precision, delta)
+        return covariance, 0.5 * float(terms)

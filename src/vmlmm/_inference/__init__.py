@@ -1,0 +1,1 @@
+"""Variational inference: the families, their state, and the engine that sweeps them."""

@@ -1,0 +1,299 @@
+"""Runs of sweeps, full and partial: all that a search may ask of a family."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from vmlmm._arrays import Floats, Ints, even_width
+from vmlmm._errors import InputError
+from vmlmm._gating import Gating, Point
+from vmlmm._inference.surveys import Survey, misfit_histogram, survey
+from vmlmm._inference.sweeper import Mixture, Sweeper
+from vmlmm._kernels import Phase, Weights, sweeps
+
+NO_MASS = 1e-3  # a partial run passes over units that its components hold less of
+
+
+@dataclass(frozen=True)
+class Stop:
+    """When a run ends; see `Job`."""
+
+    max_sweeps: int
+    relative: float = 0.0
+    absolute: float = 0.0
+    target: float = -math.inf
+    min_sweeps: int = 0
+
+
+@dataclass(frozen=True)
+class Scope:
+    """The units that a run visits. A partial run's components share out `mass` in the units `index`.
+
+    `sweeper` is None where the units are on other machines; they then work out the rest from `base`.
+    """
+
+    sweeper: Sweeper | None
+    gating: Gating
+    size: int
+    active: tuple[int, ...] = ()
+    index: Ints | None = None
+    mass: Floats | None = None
+    frozen: Floats | None = None
+    base: "Fit | None" = None
+
+
+@dataclass(frozen=True)
+class Task:
+    """A run to make. `q` is over the scope's units. `fresh` starts from the paper's initial values."""
+
+    mixture: Mixture
+    scope: Scope
+    stop: Stop
+    q: Floats | None = None
+    fresh: bool = False
+    paired: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Where a run ended. After a partial run the figures are comparable only within its scope.
+
+    `q` is kept only where it does not follow from the mixture.
+    """
+
+    mixture: Mixture
+    counts: Floats
+    bounds: tuple[float, ...]
+    evidence: float
+    converged: bool
+    q: Floats | None
+
+    @property
+    def k(self) -> int:
+        return self.mixture.k
+
+
+class Engine:
+    """Sweeps over units in this process. `plain` keeps to the paper's steps, and keeps q with every fit."""
+
+    def __init__(self, sweeper: Sweeper, max_iter: int, tol: float, *, plain: bool) -> None:
+        self.sweeper, self.stop = sweeper, Stop(max_iter, relative=tol)
+        self.plain = plain or not sweeper.family.collapsed
+        self.n_observations = int(sweeper.units.sizes[sweeper.units.pattern].sum())
+        self.everything = Scope(sweeper, self._gating(None, None), len(sweeper.units))
+        self._last: tuple[Fit, Floats] | None = None
+
+    def _gating(self, index: Ints | None, mass: Floats | None) -> Gating:
+        sweeper, covariates = self.sweeper, None
+        if sweeper.gated:
+            covariates = sweeper.units.covariates if index is None else sweeper.units.covariates[index]
+        return Gating(sweeper.prior.delta_precision, covariates, mass, sweeper.n_threads)
+
+    def begin(self, df: float, q: Floats | None = None) -> Fit:
+        """Sweep from the paper's starting values: one component, or as many as `q` has columns."""
+        sweeper, k = self.sweeper, 1 if q is None else q.shape[1]
+        parameters = sweeper.pack(sweeper.family.start(sweeper.prior, sweeper.layout.n_cluster, k))
+        mixture = Mixture(parameters, np.zeros((k, self.everything.gating.width)), df)
+        if q is None and not sweeper.family.collapsed:
+            q = np.ones((self.everything.size, 1))
+        return self.run([Task(mixture, self.everything, self.stop, q, fresh=True)])[0]
+
+    def converge(self, mixture: Mixture, q: Floats | None = None, **stop: Any) -> Fit:
+        return self.run([Task(mixture, self.everything, replace(self.stop, **stop), q)])[0]
+
+    def evaluate(self, mixture: Mixture, q: Floats) -> Fit:
+        """The evidence of a state as it stands, with the gating at its mode."""
+        job = self.sweeper.once(mixture, responsibilities=q)
+        gating, S = self.everything.gating, self._gate_sums(job)
+        logits = np.vdot(S, mixture.delta) if self.sweeper.gated else job.counts @ job.offsets
+        delta, gated = gating.fit(S, mixture.delta)
+        bound = float(job.bounds[0] - logits + gated)
+        evidence = bound + gating.laplace(delta, job.counts.sum())[1]
+        return Fit(
+            replace(mixture, delta=delta), job.counts, (bound + gating.log_prior(delta),), evidence, False, q
+        )
+
+    def run(self, tasks: Sequence[Task]) -> list[Fit]:
+        """Make the runs side by side. A paired run gives the fit of its best pair."""
+        jobs = [self._job(task, alone=len(tasks) == 1) for task in tasks]
+        points: list[Point | None] = [None] * len(tasks)
+        waiting = list(range(len(tasks)))
+        while waiting:
+            self._proceed([tasks[i] for i in waiting], [jobs[i] for i in waiting])
+            for i in waiting:
+                if jobs[i].phase == Phase.GATE:
+                    points[i] = self._update_gating(tasks[i], jobs[i], points[i])
+            waiting = [i for i in waiting if jobs[i].phase != Phase.DONE]
+        return [self._finish(*run) for run in zip(tasks, jobs, points, strict=True)]
+
+    def _proceed(self, tasks: list[Task], jobs: list[sweeps.Job]) -> None:
+        sweeps.run_jobs(jobs, self.sweeper.n_threads)
+
+    def _job(self, task: Task, *, alone: bool) -> sweeps.Job:
+        scope, q = task.scope, task.q
+        sweeper = scope.sweeper or self.sweeper
+        if q is None and not sweeper.family.collapsed:
+            q = sweeper.responsibilities(task.mixture, scope.index, scope.mass)
+        return sweeper.job(
+            task.mixture,
+            weights=Weights.SHARES if task.paired else Weights.CALLER if sweeper.gated else Weights.MODE,
+            index=scope.index,
+            mass=scope.mass,
+            frozen=scope.frozen,
+            responsibilities=q,
+            fresh=task.fresh,
+            keep=self.plain,
+            extrapolate=not self.plain and self.stop.relative > 0,
+            floor=self.n_observations / 10,  # a bound can pass through zero
+            n_threads=sweeper.n_threads if alone or scope.size > 20_000 else 1,
+            **vars(task.stop),
+        )
+
+    def _gate_sums(self, job: sweeps.Job) -> Floats:
+        return (
+            job.covariate_sums[:, : self.everything.gating.width]
+            if self.sweeper.gated
+            else job.counts[:, None]
+        )
+
+    def _update_gating(self, task: Task, job: sweeps.Job, point: Point | None) -> Point:
+        gating, delta = task.scope.gating, task.mixture.delta
+        tolerance = 0.1 * max(task.stop.absolute, min(task.stop.relative * self.n_observations / 10, 1.0))
+        point = gating.climb(
+            self._gate_sums(job), point or gating.at(delta - delta[0]), max(tolerance, 1e-24)
+        )
+        job.set_gating(
+            np.zeros(len(delta)), even_width(point.delta), gating.log_prior(point.delta) - point.normaliser
+        )
+        job.advance()
+        return point
+
+    def _finish(self, task: Task, job: sweeps.Job, point: Point | None) -> Fit:
+        bounds, counts, offsets, q = job.bounds, job.counts, job.offsets, job.responsibilities
+        if not np.isfinite(bounds).all():
+            raise InputError("the fit overflowed: bring y, the design and the priors to comparable scales")
+        if task.paired:
+            pair = slice(2 * int(bounds.argmax()), 2 * int(bounds.argmax()) + 2)
+            delta = task.mixture.delta[pair] if self.sweeper.gated else offsets[pair, None]
+            mixture = Mixture(job.parameters[pair].copy(), delta, task.mixture.df)
+            best = float(bounds.max())
+            return Fit(mixture, counts[pair], (best,), best, job.converged, None if q is None else q[:, pair])
+        delta = (offsets - offsets[0])[:, None] if point is None else point.delta
+        gating = task.scope.gating
+        evidence = float(bounds[0]) - gating.log_prior(delta) + gating.laplace(delta, counts.sum())[1]
+        mixture = Mixture(job.parameters, delta, task.mixture.df)
+        return Fit(mixture, counts, tuple(job.history), evidence, job.converged, q if self.plain else None)
+
+    def responsibilities(self, fit: Fit) -> Floats:
+        if fit.q is not None:
+            return fit.q
+        if self._last is None or self._last[0] is not fit:
+            self.release()
+            self._last = fit, self.sweeper.responsibilities(fit.mixture)
+        return self._last[1]
+
+    def release(self) -> None:
+        """Let go of the last fit's responsibilities, before another array of their size is made."""
+        self._last = None
+
+    def scope(self, fit: Fit, active: Sequence[int]) -> Scope:
+        """The units in which these components have mass, with all other components frozen."""
+        q = self.responsibilities(fit)
+        index, mass = held(q, active)
+        return self._narrow(fit, tuple(active), index, mass)
+
+    def _narrow(self, fit: Fit, active: tuple[int, ...], index: Ints, mass: Floats) -> Scope:
+        frozen = None
+        if not self.sweeper.family.collapsed and self.sweeper.layout.rows.W.shape[1]:
+            others = self.responsibilities(fit)[index]
+            others[:, active] = 0
+            frozen = self.sweeper.once(
+                fit.mixture, index=index, responsibilities=others, freezing=True
+            ).frozen
+        return Scope(self.sweeper, self._gating(index, mass), len(index), active, index, mass, frozen, fit)
+
+    def samples(self, scope: Scope, size: int, n_worst: int, seed: int) -> tuple[Scope, Scope]:
+        """Two small parts of one component's scope: a fair one, and one rich in the units that fit worst."""
+        assert scope.base is not None
+        assert scope.index is not None
+        assert scope.mass is not None
+        fair, worst, _ = draw(self.sweeper, scope, size / scope.size, n_worst, np.random.default_rng(seed))
+        first, second = (
+            self._narrow(scope.base, scope.active, scope.index[part], scope.mass[part])
+            for part in (fair, np.union1d(fair[::4], worst))
+        )
+        return first, second
+
+    def survey(self, fit: Fit) -> Survey:
+        return survey(self.responsibilities(fit))
+
+    def misfit(self, fit: Fit) -> Floats:
+        units = self.sweeper.units
+        return misfit_histogram(
+            self.sweeper.once(fit.mixture, report=True).report[:, 1], units.sizes[units.pattern]
+        )
+
+    def control(self, scope: Scope, stop: Stop) -> Task:
+        """The run that changes nothing, against which a move over the same scope is measured."""
+        fit = scope.base
+        assert fit is not None
+        q = None if fit.q is None else fit.q[scope.index][:, scope.active]
+        return Task(part_of(fit.mixture, scope.active), scope, stop, q)
+
+    def combine(self, fit: Fit, changes: Sequence[tuple[Scope, Fit]]) -> tuple[Mixture, Floats | None]:
+        """`fit` with each scope's components replaced by those of a partial run, which go last."""
+        replaced = {j for scope, _ in changes for j in scope.active}
+        same = [j for j in range(fit.k) if j not in replaced]
+        old = fit.mixture
+        parameters, delta, columns = [old.parameters[same]], [old.delta[same]], []
+        for scope, new in changes:
+            parameters.append(new.mixture.parameters)
+            delta.append(self.placed(fit, scope, new).delta)
+            if fit.q is not None:
+                q = np.zeros((len(fit.q), new.k))
+                q[:, 0] = fit.q[:, scope.active].sum(axis=1)
+                q[scope.index] = new.q
+                columns.append(q)
+        mixture = Mixture(np.vstack(parameters), np.vstack(delta), old.df)
+        return mixture, None if fit.q is None else np.hstack([fit.q[:, same], *columns])
+
+    def placed(self, fit: Fit, scope: Scope, new: Fit) -> Mixture:
+        """A partial run's mixture, with δ moved so that its components weigh about what the old ones did."""
+        old, delta = fit.mixture.delta[list(scope.active)], new.mixture.delta
+        if not self.sweeper.gated:
+            return replace(new.mixture, delta=delta + np.logaddexp.reduce(old) - np.logaddexp.reduce(delta))
+        U = self.sweeper.units.covariates[scope.index][:: 1 + scope.size // 1000, : old.shape[1]]
+        gap = np.logaddexp.reduce(U @ old.T, axis=1) - np.logaddexp.reduce(U @ delta.T, axis=1)
+        shift = np.linalg.solve(U.T @ U + self.sweeper.prior.delta_precision, U.T @ gap)
+        return replace(new.mixture, delta=delta + shift)
+
+
+def part_of(mixture: Mixture, components: Sequence[int]) -> Mixture:
+    return Mixture(mixture.parameters[list(components)], mixture.delta[list(components)], mixture.df)
+
+
+def held(q: Floats, active: Sequence[int]) -> tuple[Ints, Floats]:
+    """The units in which the active components have mass, and that mass."""
+    mass = (
+        q[:, active[0]] if len(active) == 1 else q @ np.isin(np.arange(q.shape[1]), active).astype(np.float64)
+    )
+    index = np.flatnonzero(mass > NO_MASS)
+    return index, mass[index]
+
+
+def draw(
+    sweeper: Sweeper, scope: Scope, fraction: float, n_worst: int, rng: np.random.Generator
+) -> tuple[Ints, Ints, Floats]:
+    """Places in a scope: a fair sample, then the members that fit worst, with their misfit."""
+    assert scope.base is not None
+    assert scope.mass is not None
+    report = sweeper.integrated(
+        part_of(scope.base.mixture, scope.active), index=scope.index, report=True
+    ).report
+    sizes = sweeper.units.sizes[sweeper.units.pattern[scope.index]]
+    misfit = (scope.mass > 0.3) * (report[:, 1] - sizes) / np.sqrt(sizes + 1)
+    worst = np.argpartition(-misfit, n_worst)[:n_worst] if len(misfit) > n_worst else np.arange(len(misfit))
+    return np.flatnonzero(rng.random(len(misfit)) < fraction), worst, misfit[worst]

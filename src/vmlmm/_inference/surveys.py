@@ -1,0 +1,54 @@
+"""Small summaries of a fit that guide the search. Those of different units add up."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from vmlmm._arrays import Floats, Ints
+
+BLOCK = 4096
+SKETCH = 16
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`overlap` is qᵀq and `members` counts the labels.
+
+    `sketch` (k, SKETCH) holds random signed sums of each column of q. The mean squared difference of two
+    sketches estimates Σ_i (q_i − q'_i)², so it tells whether a component still has the same units.
+    """
+
+    overlap: Floats
+    members: Floats
+    sketch: Floats
+
+    def __add__(self, other: "Survey") -> "Survey":
+        return Survey(self.overlap + other.overlap, self.members + other.members, self.sketch + other.sketch)
+
+
+@cache
+def _signs() -> Floats:
+    return np.random.default_rng(0).choice([-1.0, 1.0], (BLOCK, SKETCH))
+
+
+def survey(q: Floats) -> Survey:
+    k = q.shape[1]
+    total = Survey(np.zeros((k, k)), np.zeros(k), np.zeros((k, SKETCH)))
+    for number, start in enumerate(range(0, len(q), BLOCK)):
+        block = np.ascontiguousarray(q[start : start + BLOCK])
+        members = np.bincount(block.argmax(axis=1), minlength=k).astype(np.float64)
+        total += Survey(block.T @ block, members, block.T @ _signs()[: len(block)] * _signs()[number % BLOCK])
+    return total
+
+
+def misfit_histogram(distance: Floats, sizes: Ints) -> Floats:
+    """Rows of (units, n, mean Δ), for bins of Δ 5% wide within each number of observations n."""
+    distance, sizes = distance[sizes > 0], sizes[sizes > 0]
+    bins = np.clip(np.log(np.maximum(distance, 1e-9) / sizes) * 20 + 150, 0, 399).astype(np.int64)
+    present = np.bincount(sizes) > 0
+    cell = (np.cumsum(present) - 1)[sizes] * 400 + bins
+    count = np.bincount(cell)
+    used = np.flatnonzero(count)
+    mean = np.bincount(cell, distance)[used] / count[used]
+    return np.column_stack([count[used], np.flatnonzero(present)[used // 400], mean]).astype(np.float64)

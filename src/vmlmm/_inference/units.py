@@ -1,0 +1,49 @@
+"""The units as the kernels read them: sums in place of observations, sorted by pattern."""
+
+import numpy as np
+
+from vmlmm._arrays import Floats, Ints, Sparse, even_width
+from vmlmm._data import Data
+from vmlmm._kernels.ragged import unit_moments
+from vmlmm._layout import Layout
+from vmlmm._priors import Prior
+
+
+class Units:
+    """Row i of every array here is unit `order[i]` of the data."""
+
+    def __init__(self, data: Data, layout: Layout, prior: Prior, n_threads: int, *, gated: bool) -> None:
+        patterns = data._patterns
+        self.order = np.argsort(patterns.of_unit, kind="stable").astype(np.int64)
+        self.pattern = patterns.of_unit[self.order]
+        products = layout.cross_products(patterns.start, patterns.rows)
+        self.sizes, self.counts = products.sizes, products.counts
+        self.zz, self.wz, self.ww = products.zz, products.wz, products.ww
+        centre = layout.rows.X @ prior.origin
+
+        def moments(linear: Sparse, square_slot: Ints, width: int) -> Floats:
+            out = np.zeros((data.n_units, width))
+            unit_moments(
+                data.y, data.indptr, self.order, patterns.of_unit, patterns.start, patterns.rows, centre,
+                prior.unit, linear, square_slot.astype(np.int32), out, n_threads if len(data.y) > 100_000 else 1,
+            )  # fmt: skip
+            return out
+
+        self.moments = moments(layout.zy_rows, len(layout.zy) + layout.rows.blocks, layout.n_moments)
+        self.wy = moments(layout.wy_rows, np.zeros(0, np.int64), len(layout.wy))
+        U = data.U if gated else None
+        self.covariates = np.zeros((data.n_units, 0)) if U is None else even_width(U[self.order])
+
+    def __len__(self) -> int:
+        return len(self.order)
+
+    def restore(self, array: Floats) -> Floats:
+        """Rows back in the order of the data."""
+        out = np.empty(array.shape)
+        out[self.order] = array
+        return out
+
+
+def covariates(data: Data) -> Floats | None:
+    """U, unless it is no more than the default intercept."""
+    return None if data.U is None or (data.U.shape[1] == 1 and (data.U == 1).all()) else data.U

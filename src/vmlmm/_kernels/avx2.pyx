@@ -1,0 +1,3 @@
+"""The sweep kernels, built for AVX2 with FMA."""
+
+include "sweeps.pxi"

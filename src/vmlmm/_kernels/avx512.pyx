@@ -1,0 +1,3 @@
+"""The sweep kernels, built for AVX-512."""
+
+include "sweeps.pxi"

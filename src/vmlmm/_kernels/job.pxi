@@ -1,0 +1,300 @@
+# Python's handle on a run.
+
+cdef double CALL_BUDGET = 2e8       # operations between two returns to Python, which is when Ctrl-C is seen
+cdef double PARALLEL_COST = 5e4     # below it, starting threads costs more than they save
+
+
+cdef class Job(Memory):
+    """Sweeps of some components over some units. The arguments are described in `portable.pyi`."""
+
+    cdef Run run
+    cdef UnitTable table
+    cdef readonly list history
+    cdef readonly object responsibilities, report, gradients, frozen
+
+    def __init__(
+        self, UnitTable table, parameters, offsets, *, slopes=None, Weights weights=HELD,
+        index=None, mass=None, responsibilities=None, frozen=None, double df=INFINITY, df_terms=None,
+        bint fresh=False, bint keep=False, bint learn=True, bint extrapolate=False,
+        bint freezing=False, bint report=False, bint gradients=False, int64_t max_sweeps=0,
+        int64_t min_sweeps=0, double relative=0, double absolute=0, double floor=0, double target=-INFINITY,
+        int n_threads=1,
+    ):
+        cdef Run* run = &self.run
+        cdef Visit* visit = &run.visit
+        cdef const Model* model = &table.structure.model
+        cdef bint paired = weights == SHARES
+        self.table, self.history = table, []
+        visit.model, visit.units, visit.k = model, &table.units, len(parameters)
+        visit.n_bundles = (visit.k + LANES - 1) // LANES
+        visit.n = table.units.n if index is None else len(index)
+        visit.paired, visit.fresh, visit.freezing, visit.df = paired, fresh, freezing, df
+        visit.given = responsibilities is not None
+        if visit.k == 0 or (paired and visit.k % 2) or n_threads < 1:
+            raise ValueError(f"cannot run {visit.k} components on {n_threads} threads")
+        if model.family != COLLAPSED and (paired or gradients or extrapolate or not visit.given):
+            raise ValueError("the paper's algorithms run plainly, from responsibilities")
+        if index is not None:
+            visit.index = self.longs(index)
+        if mass is not None:
+            visit.mass = self.doubles(mass, visit.n)
+        if df != INFINITY:
+            if len(df_terms) <= table.longest:
+                raise ValueError("too few Student-t constants")
+            visit.df_terms = self.doubles(df_terms)
+        run.weights, run.learn, run.extrapolate = weights, learn, extrapolate
+        run.max_sweeps, run.min_sweeps, run.target = max_sweeps, min_sweeps, target
+        run.relative, run.absolute, run.floor = relative, absolute, floor
+        run.n_groups = visit.k // 2 if paired else 1
+        run.bounds = <double*> self.zeros(2 * run.n_groups, sizeof(double))
+        run.by_lane = <double*> self.zeros(5 * visit.k, sizeof(double))
+        run.phase = ASSIGN if model.family == COLLAPSED or fresh else EFFECTS
+
+        self.divide_units()
+        self.allocate_threads(n_threads)
+        self.allocate_bundles()
+        self.allocate_units(responsibilities, frozen, keep, report, gradients)
+        self.parameters = parameters
+        self.set_gating(offsets, slopes)
+
+    cdef int divide_units(self) except -1:
+        """Cut the visited units into chunks, which do not depend on the threads, and those into segments."""
+        cdef Visit* visit = &self.run.visit
+        cdef const Model* model = visit.model
+        cdef const int32_t* pattern = visit.units.pattern
+        cdef int64_t i, n_segments = 0, size = max(512, 4 * model.sums.length // model.n_moments)
+        cdef int64_t chunk, start, stop, unit
+        for i in range(visit.n):
+            unit = unit_at(visit, i)
+            if not 0 <= unit < visit.units.n:
+                raise IndexError(f"there is no unit {unit}")
+            n_segments += i > 0 and pattern[unit] != pattern[unit_at(visit, i - 1)]
+        self.run.n_chunks = (visit.n + size - 1) // size
+        cdef Segment* segments = <Segment*> self.zeros(n_segments + self.run.n_chunks, sizeof(Segment))
+        cdef int64_t* chunk_start = <int64_t*> self.zeros(self.run.n_chunks + 1, sizeof(int64_t))
+        n_segments = 0
+        for chunk in range(self.run.n_chunks):
+            start, stop = chunk * size, min(visit.n, (chunk + 1) * size)
+            for i in range(start + 1, stop + 1):
+                if i == stop or pattern[unit_at(visit, i)] != pattern[unit_at(visit, start)]:
+                    segments[n_segments] = Segment(start, i, visit.stored_length)
+                    if model.family == COLLAPSED and model.n_effects:
+                        visit.stored_length += 2 + (model.wy.n if i - start > 1 else 0)
+                    n_segments, start = n_segments + 1, i
+            chunk_start[chunk + 1] = n_segments
+        self.run.segments, self.run.chunk_start = segments, chunk_start
+        self.run.cost = <double> visit.n_bundles * (
+            visit.n * (2.0 * model.n_moments + 4.0 * model.effects.size + 40)
+            + n_segments * (2.0 * model.zz.n + 8.0 * model.wz.n + <double> model.effects.size * model.n_effects)
+            + model.theta.size * (4.0 + model.coordinates.size / (4.0 * model.coordinates.n + 1))
+        )
+        return 0
+
+    cdef int allocate_threads(self, int n_threads) except -1:
+        cdef Run* run = &self.run
+        cdef const Model* model = run.visit.model
+        cdef int64_t size = model.effects.size, s1 = model.n_effects, n_bundles = run.visit.n_bundles
+        cdef int64_t length = n_bundles * model.sums.length
+        cdef Workspace* work
+        cdef Local* local
+        cdef int thread, v
+        run.n_threads = min(n_threads, max(run.n_chunks, n_bundles)) if run.cost > PARALLEL_COST else 1
+        run.wave = 1
+        if run.n_threads > 1:
+            run.wave = max(run.n_threads, min(run.n_chunks, (1 << 23) // (length * <int64_t> sizeof(vec))))
+        run.partial = self.vectors(run.wave * length)
+        run.work = <Workspace*> self.zeros(run.n_threads, sizeof(Workspace))
+        for thread in range(run.n_threads):
+            work = run.work + thread
+            work.score, work.distance = self.vectors(n_bundles * TILE), self.vectors(n_bundles * TILE)
+            work.weight = self.vectors(n_bundles * TILE)
+            work.logit = self.vectors(n_bundles * TILE if run.visit.paired else 0)
+            work.tile = self.vectors((s1 + 2) * TILE)
+            work.small = self.vectors(2 * size + 4 * s1 + model.n_state)
+            work.wide = self.vectors(s1 * model.coordinates.n if size > s1 else 0)
+            work.entries = self.vectors(2 * model.wz.n)
+            work.across = self.vectors(0 if model.family == COLLAPSED else TILE // LANES * (size + s1))
+            work.local = <Local*> self.zeros(n_bundles, sizeof(Local))
+            for v in range(n_bundles):
+                local = work.local + v
+                local.matrix, local.offset = self.vectors(size + s1), self.vectors(s1)
+                local.scalars = self.vectors(4)
+                local.effects = self.vectors(s1 * TILE if model.family == COLLAPSED else 0)
+                local.state_weights = self.vectors(model.n_state)
+                local.totals = self.vectors(max(model.n_state, model.wy.n + size))
+        return 0
+
+    cdef int allocate_bundles(self) except -1:
+        cdef Visit* visit = &self.run.visit
+        cdef const Model* model = visit.model
+        cdef int v, n = model.theta.n, variances = model.n_blocks + 2
+        cdef vec* parameters = self.vectors(visit.n_bundles * model.n_parameters)
+        cdef vec* offsets = self.vectors(visit.n_bundles * (model.n_covariates + 1))
+        cdef vec* sums = self.vectors(visit.n_bundles * model.sums.length)
+        cdef Bundle* bundle
+        visit.bundles = <Bundle*> self.zeros(visit.n_bundles, sizeof(Bundle))
+        for v in range(visit.n_bundles):
+            bundle = visit.bundles + v
+            bundle.mean = parameters + v * model.n_parameters
+            bundle.previous, bundle.covariance = bundle.mean + n, bundle.mean + 2 * n
+            bundle.shape = bundle.covariance + model.theta.size
+            bundle.scale, bundle.log_det = bundle.shape + variances, bundle.shape + 2 * variances
+            bundle.offset = offsets + v * (model.n_covariates + 1)
+            bundle.sums = sums + v * model.sums.length
+            bundle.tau, bundle.log_tau = self.vectors(variances), self.vectors(variances)
+            bundle.log_gamma, bundle.plain_scale = self.vectors(variances), self.vectors(variances)
+            bundle.fitted, bundle.moved = self.vectors(model.coordinates.n), self.vectors(model.coordinates.n)
+            bundle.spread = self.vectors(model.coordinates.size)
+            bundle.moment_weights, bundle.gram_weights = self.vectors(model.n_moments), self.vectors(model.zz.n)
+            bundle.centre = self.vectors(model.n_effects + 1)
+            if self.run.learn and self.run.max_sweeps:
+                bundle.precision = self.vectors(model.theta.size * (1 if model.family == COLLAPSED else 2))
+                bundle.right, bundle.scratch = self.vectors(n), self.vectors(max(n, model.coordinates.n))
+        return 0
+
+    cdef int allocate_units(self, responsibilities, frozen, bint keep, bint report, bint gradients) except -1:
+        cdef Visit* visit = &self.run.visit
+        cdef const Model* model = visit.model
+        cdef int64_t width = visit.n_bundles * LANES, skip
+        visit.stored = self.vectors(visit.n_bundles * visit.stored_length)
+        if visit.given or keep:
+            buffer = np.zeros(visit.n * width + 8)
+            skip = (64 - <uintptr_t> self.doubles(buffer) % 64) // 8  # to the next cache line
+            visit.q = <vec*> (self.doubles(buffer) + skip)
+            self.responsibilities = buffer[skip:skip + visit.n * width].reshape(visit.n, width)[:, :visit.k]
+            if visit.given:
+                self.responsibilities[:] = responsibilities
+        if model.family != COLLAPSED:
+            visit.state = <double*> self.zeros(visit.n * model.n_state, sizeof(double))
+        width = model.effects.size + model.n_effects
+        self.frozen = np.zeros((visit.n, width)) if visit.freezing else frozen
+        if self.frozen is not None:
+            visit.frozen = self.doubles(self.frozen, visit.n * width)
+        if report or gradients:
+            self.report = np.zeros((visit.n, 3 + 2 * model.n_effects))
+            visit.report = self.doubles(self.report)
+        if gradients:
+            self.gradients = np.zeros((visit.n, model.coordinates.n))
+            visit.gradients = self.doubles(self.gradients)
+        return 0
+
+    @property
+    def parameters(self):
+        cdef Visit* visit = &self.run.visit
+        return store_lanes(visit.bundles.mean, visit.k, visit.model.n_parameters, visit.model.n_parameters)
+
+    @parameters.setter
+    def parameters(self, parameters):
+        cdef Visit* visit = &self.run.visit
+        cdef int v
+        load_lanes(parameters, visit.k, visit.model.n_parameters, visit.bundles.mean, visit.model.n_parameters)
+        with nogil:
+            for v in range(visit.n_bundles):
+                prepare_means(visit.model, visit.bundles + v)
+                prepare_variances(visit.model, visit.bundles + v)
+
+    @property
+    def sums(self):
+        return self.some_sums(0, self.run.visit.model.sums.length)
+
+    @sums.setter
+    def sums(self, sums):
+        cdef Visit* visit = &self.run.visit
+        load_lanes(sums, visit.k, visit.model.sums.length, visit.bundles.sums, visit.model.sums.length)
+
+    @property
+    def stored(self):
+        cdef Visit* visit = &self.run.visit
+        return store_lanes(visit.stored, visit.k, visit.stored_length, visit.stored_length)
+
+    @stored.setter
+    def stored(self, stored):
+        cdef Visit* visit = &self.run.visit
+        load_lanes(stored, visit.k, visit.stored_length, visit.stored, visit.stored_length)
+
+    cdef object some_sums(self, int64_t start, int64_t size):
+        cdef Visit* visit = &self.run.visit
+        return store_lanes(visit.bundles.sums + start, visit.k, size, visit.model.sums.length)
+
+    @property
+    def counts(self):
+        return self.some_sums(self.run.visit.model.sums.size, 1)[:, 0]
+
+    @property
+    def covariate_sums(self):
+        return self.some_sums(self.run.visit.model.sums.gate, self.run.visit.model.n_covariates)
+
+    @property
+    def offsets(self):
+        cdef Visit* visit = &self.run.visit
+        return store_lanes(visit.bundles.offset, visit.k, 1, visit.model.n_covariates + 1)[:, 0]
+
+    @property
+    def bounds(self):
+        return np.array([self.run.bounds[j] for j in range(self.run.n_groups)])
+
+    @property
+    def gate_bound(self):
+        return self.run.gate_bound
+
+    @property
+    def phase(self):
+        return <int> self.run.phase
+
+    @property
+    def converged(self):
+        return self.run.converged
+
+    def set_gating(self, offsets, slopes=None, double bound=0.0):
+        cdef Visit* visit = &self.run.visit
+        cdef int width = visit.model.n_covariates
+        load_lanes(offsets[:, None], visit.k, 1, visit.bundles.offset, width + 1)
+        close_spare_lanes(visit.bundles[visit.n_bundles - 1].offset, visit.k)
+        if slopes is not None:
+            load_lanes(slopes, visit.k, width, visit.bundles.offset + 1, width + 1)
+        self.run.gate_bound = bound
+
+    def visit(self, Phase phase):
+        if phase != ASSIGN and phase != EFFECTS:
+            raise ValueError("only ASSIGN and EFFECTS are passes")
+        self.run.phase = phase
+        with nogil:
+            visit_units(&self.run)
+
+    def advance(self):
+        if self.run.phase != DONE:
+            with nogil:
+                advance(&self.run)
+            self.note_history()
+
+    cdef int note_history(self) except -1:
+        self.history.extend([self.run.history[i] for i in range(self.run.n_history)])
+        self.run.n_history = 0
+        return 0
+
+
+def run_jobs(list jobs, int n_threads):
+    """Take the jobs forward for a moment. Jobs that have one thread each run side by side."""
+    cdef Memory memory = Memory()
+    cdef Run** runs = <Run**> memory.zeros(len(jobs), sizeof(Run*))
+    cdef Job job
+    cdef int i, n = 0
+    cdef double cost = 0.0, budget = CALL_BUDGET / max(1, len(jobs))
+    for job in jobs:
+        if job.run.n_threads > 1:
+            with nogil:
+                proceed(&job.run, budget)
+            PyErr_CheckSignals()
+        else:
+            runs[n] = &job.run
+            cost += job.run.cost
+            n += 1
+    with nogil:
+        if n_threads > 1 and n > 1 and cost > PARALLEL_COST / 5:
+            for i in prange(n, num_threads=min(n_threads, n), schedule="dynamic"):
+                proceed(runs[i], budget)
+        else:
+            for i in range(n):
+                proceed(runs[i], budget)
+    for job in jobs:
+        job.note_history()

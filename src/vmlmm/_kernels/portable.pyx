@@ -1,0 +1,3 @@
+"""The sweep kernels, built for any processor."""
+
+include "sweeps.pxi"

@@ -1,0 +1,148 @@
+/* `vec` is LANES doubles. Cython sees it as a plain double, so the kernels read as scalar code for one
+ * component and run for LANES at once. The width follows the instruction set of the build. */
+#pragma once
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+#if !defined(__GNUC__) && !defined(__clang__) || defined(VMLMM_SCALAR)
+#define LANES 1
+#elif defined(__AVX512F__)
+#define LANES 8
+#elif defined(__AVX2__)
+#define LANES 4
+#else
+#define LANES 2
+#endif
+
+/* exp is flushed to zero below this: arithmetic on subnormal numbers is slow. */
+#define EXP_FLOOR (-700.0)
+
+#if LANES == 1
+
+#define INLINE static inline
+#define UNROLL
+typedef double vec;
+INLINE vec splat(double x) { return x; }
+INLINE vec vmax(vec a, vec b) { return a > b ? a : b; }
+INLINE vec vsqrt(vec x) { return sqrt(x); }
+INLINE vec vinverse(vec x) { return 1.0 / x; }
+INLINE vec vexp(vec x) { return x < EXP_FLOOR ? 0.0 : exp(x); }
+INLINE vec vlog(vec x) { return log(x); }
+INLINE double lane_sum(vec x) { return x; }
+INLINE double lane_max(vec x) { return x; }
+INLINE int any_above(vec x, double limit) { return x > limit; }
+INLINE vec partner(const vec *row, int v, int stride) { return row[(v ^ 1) * stride]; }
+INLINE vec mantissa(vec x, vec *exponent) {
+    int power;
+    x = frexp(x, &power);
+    *exponent += power - 1;
+    return 2 * x;
+}
+
+#else
+
+#if LANES > 2
+#include <immintrin.h>
+#endif
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 12")
+typedef double vec __attribute__((vector_size(8 * LANES), may_alias));
+typedef uint64_t bits __attribute__((vector_size(8 * LANES)));
+
+INLINE vec splat(double x) { return x - (vec){0}; }
+
+INLINE vec vsqrt(vec x) {
+    for (int lane = 0; lane < LANES; lane++) x[lane] = sqrt(x[lane]);
+    return x;
+}
+
+/* The other lane of each adjacent pair, in row[v * stride]. */
+INLINE vec partner(const vec *row, int v, int stride) {
+    vec x = row[v * stride], swapped = x;
+    UNROLL for (int lane = 0; lane < LANES; lane++) swapped[lane] = x[lane ^ 1];
+    return swapped;
+}
+
+#if LANES == 8
+INLINE vec vmax(vec a, vec b) { return _mm512_max_pd(a, b); }
+INLINE double lane_sum(vec x) { return _mm512_reduce_add_pd(x); }
+INLINE double lane_max(vec x) { return _mm512_reduce_max_pd(x); }
+INLINE int any_above(vec x, double limit) { return _mm512_cmp_pd_mask(x, splat(limit), _CMP_GT_OQ) != 0; }
+/* 1/x for finite non-zero x: two Newton steps take the 14-bit estimate to full precision. */
+INLINE vec vinverse(vec x) {
+    vec r = _mm512_rcp14_pd(x);
+    r += r * (1.0 - x * r);
+    return r + r * (1.0 - x * r);
+}
+#elif LANES == 4
+INLINE vec vmax(vec a, vec b) { return _mm256_max_pd(a, b); }
+INLINE double lane_sum(vec x) {
+    __m128d half = _mm256_castpd256_pd128(x) + _mm256_extractf128_pd(x, 1);
+    return half[0] + half[1];
+}
+INLINE double lane_max(vec x) {
+    __m128d half = _mm_max_pd(_mm256_castpd256_pd128(x), _mm256_extractf128_pd(x, 1));
+    return half[0] > half[1] ? half[0] : half[1];
+}
+INLINE int any_above(vec x, double limit) { return _mm256_movemask_pd((vec)(x > limit)) != 0; }
+INLINE vec vinverse(vec x) { return 1.0 / x; }
+#else
+INLINE vec vmax(vec a, vec b) {
+    bits larger = (bits)(a > b);
+    return (vec)(((bits)a & larger) | ((bits)b & ~larger));
+}
+INLINE double lane_sum(vec x) { return x[0] + x[1]; }
+INLINE double lane_max(vec x) { return x[0] > x[1] ? x[0] : x[1]; }
+INLINE int any_above(vec x, double limit) { return lane_max(x) > limit; }
+INLINE vec vinverse(vec x) { return 1.0 / x; }
+#endif
+
+#define LN2_HIGH 0x1.62e42feep-1 /* short enough that its product with an exponent is exact */
+#define LN2_LOW 0x1.a39ef35793c76p-33
+#define ROUNDER 0x1.8p52 /* adding it leaves the nearest integer in the low bits */
+
+/* exp(x) for x <= 0: x = n log 2 + r, with a Taylor series in r. */
+INLINE vec vexp(vec x) {
+    static const double series[] = {1.0 / 6227020800, 1.0 / 479001600, 1.0 / 39916800, 1.0 / 3628800,
+                                    1.0 / 362880,     1.0 / 40320,     1.0 / 5040,     1.0 / 720,
+                                    1.0 / 120,        1.0 / 24,        1.0 / 6,        0.5, 1.0, 1.0};
+    vec kept = vmax(splat(EXP_FLOOR), x);
+#if LANES == 8
+    /* A table of 2^(i/16) in two registers makes r sixteen times smaller and the series half as long. */
+    static const vec low = {1.0, 1.0442737824274138, 1.0905077326652577, 1.1387886347566916,
+                            1.189207115002721, 1.241857812073484, 1.2968395546510096, 1.3542555469368927};
+    static const vec high = {1.4142135623730951, 1.4768261459394993, 1.5422108254079407, 1.6104903319492543,
+                            1.681792830507429, 1.7562521603732995, 1.8340080864093424, 1.9152065613971474};
+    const int skipped = 6;
+    vec shifted = kept * 1.4426950408889634 + ROUNDER / 16, n = shifted - ROUNDER / 16;
+#else
+    const int skipped = 0;
+    vec shifted = kept * 1.4426950408889634 + ROUNDER, n = shifted - ROUNDER;
+#endif
+    vec r = kept - n * LN2_HIGH - n * LN2_LOW, sum = splat(series[skipped]);
+    UNROLL for (int i = skipped + 1; i < 14; i++) sum = sum * r + series[i];
+#if LANES == 8
+    return _mm512_maskz_scalef_pd(_mm512_cmp_pd_mask(x, splat(EXP_FLOOR), _CMP_NLT_UQ),
+                                  sum * (vec)_mm512_permutex2var_pd(low, (__m512i)shifted, high), n);
+#else
+    return (vec)((bits)(sum * (vec)(((bits)shifted + 1023) << 52)) & ~(bits)(x < EXP_FLOOR));
+#endif
+}
+
+/* For normal x > 0, the m in [sqrt 1/2, sqrt 2) with x = m 2^e. Adds e to *exponent. */
+INLINE vec mantissa(vec x, vec *exponent) {
+    bits power = ((bits)x + (0x3ff0000000000000u - 0x3fe6a09e667f3bcdu)) >> 52;
+    *exponent += (vec)(power | 0x4330000000000000u) - (0x1p52 + 1023);
+    return (vec)((bits)x - ((power - 1023) << 52));
+}
+
+/* log(x) for normal x > 0: log m = 2 atanh s, with s = (m - 1)/(m + 1). */
+INLINE vec vlog(vec x) {
+    vec e = splat(0.0), m = mantissa(x, &e);
+    vec s = (m - 1.0) / (m + 1.0), z = s * s, sum = splat(2.0 / 19);
+    UNROLL for (int i = 17; i > 0; i -= 2) sum = sum * z + 2.0 / i;
+    return e * 0.6931471805599453 + s * sum;
+}
+
+#endif

@@ -1,0 +1,78 @@
+"""A fitted mixture applied to units."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from vmlmm._arrays import Floats
+from vmlmm._data import Data, Rows
+from vmlmm._errors import InputError
+from vmlmm._inference.sweeper import Mixture, Sweeper, kept
+from vmlmm._inference.units import Units, covariates
+from vmlmm._layout import Layout
+from vmlmm._solution import Assignment, Solution
+
+SETTLE = 60  # updates of q(a) and q(z) in turn, for the paper's families
+
+
+def check_design(solution: Solution, rows: Rows, names: str = "XWV") -> None:
+    widths = {"X": solution.n_fixed, "W": solution.n_effects, "V": solution.n_cluster}
+    for name in names:
+        if (found := getattr(rows, name).shape[1]) != widths[name]:
+            raise InputError(f"{name} has {found} columns, but the model was fitted with {widths[name]}")
+    if rows.n_blocks > solution.n_blocks:
+        raise InputError(
+            f"blocks has block {rows.n_blocks - 1}, but the model has {solution.n_blocks} error blocks"
+        )
+
+
+def bind(solution: Solution, data: Data, n_threads: int) -> tuple[Sweeper, Mixture]:
+    """The kernels' view of these units, and of the mixture."""
+    check_design(solution, data._rows)
+    solution.family.check(data._rows)
+    width = solution.delta.shape[1]
+    if solution.gated and (data.U is None or data.U.shape[1] != width):
+        found = "no U" if data.U is None else f"{data.U.shape[1]} columns in U"
+        raise InputError(f"the model was fitted with {width} gating covariates, but the data have {found}")
+    if not solution.gated and covariates(data) is not None:
+        raise InputError("the data have gating covariates U, but the model was fitted without")
+    layout = Layout.of(data, solution.n_blocks, solution.prior.beta_precision != 0)
+    units = Units(data, layout, solution.prior, n_threads, gated=solution.gated)
+    sweeper = Sweeper(units, layout, solution.prior, solution.family, n_threads)
+    return sweeper, Mixture(sweeper.pack(solution.components), solution.delta, solution.df)
+
+
+def assign(sweeper: Sweeper, mixture: Mixture, q: Floats | None = None) -> Assignment:
+    """Each unit's posterior, in the order of the data. The paper's families take `q` as final if it is given."""
+    if sweeper.family.collapsed:
+        job = sweeper.once(mixture, keep=True, report=True)
+    elif q is None:
+        job = sweeper.once(
+            mixture, responsibilities=sweeper.responsibilities(mixture), max_sweeps=SETTLE, report=True
+        )
+    else:
+        job = sweeper.once(mixture, responsibilities=q, report=True)
+    restore, n_effects = sweeper.units.restore, sweeper.layout.rows.W.shape[1]
+    q, report = restore(kept(job)), job.report
+    effects = restore(report[:, 3 : 3 + n_effects])
+    if sweeper.family.same_as_X:  # the kernels hold the effects plus their centre
+        mean = sweeper.unpack(mixture.parameters).mean
+        effects -= q @ (mean[:, :n_effects] + (mean[:, n_effects:] if "V" in sweeper.family.same_as_X else 0))
+    weights = restore(report[:, 2]) if np.isfinite(mixture.df) else np.ones(len(q))
+    return Assignment(q, weights, effects, restore(report[:, 3 + n_effects :]))
+
+
+def log_density(solution: Solution, data: Data, n_threads: int) -> Floats:
+    """log p(y_i) with the unit effects integrated out and the components at their estimates."""
+    parts = solution.components
+    sure = 1e12 / parts.shape  # so large a shape makes E[log τ] equal to log E[τ]
+    point = replace(
+        parts, covariance=0 * parts.covariance, shape=parts.shape * sure, scale=parts.scale * sure
+    )
+    sweeper, mixture = bind(replace(solution, components=point), data, n_threads)
+    density = sweeper.units.restore(sweeper.integrated(mixture, report=True).report[:, 0])
+    if solution.gated:
+        assert data.U is not None
+        density -= special.logsumexp(data.U @ solution.delta.T, axis=1)
+    return np.asarray(density - np.diff(data.indptr) * np.log(solution.prior.unit))

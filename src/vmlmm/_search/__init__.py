@@ -1,0 +1,1 @@
+"""The choice of components: moves, and the two searches that are made of them."""

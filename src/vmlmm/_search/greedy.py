@@ -1,0 +1,70 @@
+"""The paper's variational greedy algorithm (its section 5)."""
+
+import numpy as np
+
+from vmlmm._inference.engine import Engine, Fit, Scope, Stop, Task
+from vmlmm._search.moves import Move, batches, best_halves, divided
+from vmlmm._search.starts import random_halves
+from vmlmm._search.state import Goal, State
+from vmlmm._search.tails import tune_df
+
+N_TRIALS = 5  # M
+SHORT_RUN = Stop(200, absolute=1.0)
+EMPTY = 1e-3  # a child with less mass than this has reduced to nothing
+
+
+def step(engine: Engine, state: State, goal: Goal, rng: np.random.Generator) -> bool:
+    """Steps 2 to 4. Returns whether any split succeeded."""
+    fit = state.fit
+    if fit.k >= goal.most:
+        return False
+    ranked = _rank(engine, fit, [j for j in range(fit.k) if j not in state.resisting], rng)
+    resisting = [*state.resisting, *(move.core[0] for move in ranked if move.fit.counts.min() < EMPTY)]
+    names = list(range(fit.k))  # each present component's number at the start of the round; −1 for a child
+    current = engine.evaluate(fit.mixture, engine.responsibilities(fit))
+    for move in [move for move in ranked if move.core[0] not in resisting][: goal.most - fit.k]:
+        parent = names.index(move.core[0])
+        new_names = [name for name in names if name != move.core[0]] + [-1, -1]
+        new, new_names = _split(engine, current, parent, move, new_names)
+        state.note(new.k, new.evidence)
+        if new.evidence <= current.evidence:
+            break
+        current, names = new, new_names
+    state.resisting = [j for j, name in enumerate(names) if name in resisting]
+    if current.k > fit.k:
+        fit = engine.converge(current.mixture, current.q)
+    elif fit.k < goal.fewest:
+        fit, state.resisting = divided(engine, fit, ranked[0].core[0] if ranked else 0, rng), []
+    else:
+        return False
+    state.fit = tune_df(engine, fit, 3) if goal.tune_df else fit
+    return True
+
+
+def _rank(engine: Engine, fit: Fit, components: list[int], rng: np.random.Generator) -> list[Move]:
+    """Step 2: each component's best of M random splits, by the bound that it reaches."""
+    moves = []
+    for batch in batches(components, fit, lambda j: N_TRIALS * fit.counts[j]):
+        scopes = [scope for j in batch if (scope := engine.scope(fit, (j,))).size > 1]
+        trials = best_halves(
+            engine, [(scope, random_halves(scope, N_TRIALS, rng)) for scope in scopes], SHORT_RUN
+        )
+        # A partial run's bound lacks the frozen components' terms, as does that of its control.
+        controls = engine.run([engine.control(scope, Stop(1)) for scope in scopes])
+        for scope, trial, control in zip(scopes, trials, controls, strict=True):
+            moves.append(Move(scope.active, scope, trial, trial.bounds[-1] - control.bounds[-1]))
+    return sorted(moves, key=lambda move: -move.gain)
+
+
+def _split(engine: Engine, fit: Fit, parent: int, move: Move, names: list[int]) -> tuple[Fit, list[int]]:
+    """Step 3: put a split in place, then sweep the children of this round with all else frozen."""
+    scope = Scope(move.scope.sweeper, move.scope.gating, move.scope.size, (parent,), move.scope.index)
+    mixture, q = engine.combine(fit, [(scope, move.fit)])
+    state = Fit(mixture, np.zeros(mixture.k), (), -np.inf, False, q)
+    children = engine.scope(state, [j for j, name in enumerate(names) if name < 0])
+    # The tolerance is relative to the whole bound, of which the run sees only a part.
+    stop = Stop(engine.stop.max_sweeps, absolute=max(engine.stop.relative * abs(fit.bounds[-1]), 1e-9))
+    task: Task = engine.control(children, stop)
+    mixture, q = engine.combine(state, [(children, engine.run([task])[0])])
+    assert q is not None
+    return engine.evaluate(mixture, q), sorted(names, key=lambda name: name < 0)

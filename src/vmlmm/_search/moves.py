@@ -1,0 +1,179 @@
+"""Splits, merges and deletions, each tried by a partial run and measured against leaving things alone."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+
+from vmlmm._arrays import Bools
+from vmlmm._inference.engine import Engine, Fit, Scope, Stop, Task, part_of
+from vmlmm._inference.sweeper import Mixture
+from vmlmm._search.starts import informed_halves
+
+SAMPLE = 2000  # trials on a larger component use this many of its units
+N_WORST = 200
+TRIAL = Stop(30, absolute=0.5, min_sweeps=3)
+POLISH = Stop(60, absolute=0.05)
+BATCH = 3e7  # doubles held by the runs of one batch
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Move:
+    """The components of `scope` replaced by those of `fit`. `core` are those that the move is about."""
+
+    core: tuple[int, ...]
+    scope: Scope
+    fit: Fit
+    gain: float
+
+    @property
+    def growth(self) -> int:
+        return self.fit.k - len(self.scope.active)
+
+
+def batches(items: Sequence[T], fit: Fit, size: Callable[[T], float]) -> Iterator[list[T]]:
+    """Groups of moves whose runs fit in memory together. `size` is the number of units that one visits."""
+    batch: list[T] = []
+    total = 0.0
+    for item in items:
+        batch.append(item)
+        total += 16 * size(item) + 64 * fit.mixture.parameters.shape[1]
+        if total > BATCH:
+            yield batch
+            batch, total = [], 0.0
+    if batch:
+        yield batch
+
+
+def best_halves(engine: Engine, trials: Sequence[tuple[Scope, Bools]], stop: Stop) -> list[Fit]:
+    """For each scope of one component, the best of the short runs that start from the given divisions."""
+    paired = engine.sweeper.family.collapsed
+    tasks, owners = [], []
+    for number, (scope, halves) in enumerate(trials):
+        assert scope.base is not None
+        assert scope.mass is not None
+        q = np.stack([~halves, halves], axis=2) * scope.mass[:, None, None]
+        for start in [q.reshape(len(q), 2 * halves.shape[1])] if paired else q.transpose(1, 0, 2):
+            children = part_of(scope.base.mixture, scope.active * start.shape[1])
+            tasks.append(Task(children, scope, stop, start, paired=paired))
+            owners.append(number)
+    best: dict[int, Fit] = {}
+    for number, fit in zip(owners, engine.run(tasks), strict=True):
+        if number not in best or fit.bounds[-1] > best[number].bounds[-1]:
+            best[number] = fit
+    return [best[number] for number in range(len(trials))]
+
+
+def measure(
+    engine: Engine, proposals: Sequence[tuple[tuple[int, ...], Task]], *, slack: float | None = 0.0
+) -> list[Move]:
+    """Run each proposal and its control. Unless `slack` is None, give up on those that trail by more."""
+    scopes = {id(task.scope): task for _, task in proposals}
+    runs = engine.run([engine.control(task.scope, POLISH) for task in scopes.values()])
+    controls = dict(zip(scopes, runs, strict=True))
+    tasks = []
+    for _, task in proposals:
+        if slack is not None:
+            # The evidence differs from the bound by about this much for each component.
+            laplace = task.scope.gating.width * math.log(task.scope.size + 1) / 2
+            growth = task.mixture.k - len(task.scope.active)
+            target = controls[id(task.scope)].bounds[-1] + min(0, growth) * laplace - slack
+            task = replace(task, stop=replace(task.stop, target=target))
+        tasks.append(task)
+    return [
+        Move(core, task.scope, fit, fit.evidence - controls[id(task.scope)].evidence)
+        for (core, task), fit in zip(proposals, engine.run(tasks), strict=True)
+    ]
+
+
+def splits(engine: Engine, fit: Fit, components: Sequence[int], rng: np.random.Generator) -> list[Move]:
+    """The best split found for each component."""
+    best: dict[tuple[int, ...], Move] = {}
+    for batch in batches(components, fit, lambda j: 2 * fit.counts[j]):
+        trials, scopes = [], []
+        for j in batch:
+            scope = engine.scope(fit, (j,))
+            if scope.size < 2:
+                continue
+            parts: tuple[Scope, ...] = (scope,)
+            if scope.size > 1.5 * SAMPLE or scope.sweeper is None:
+                parts = engine.samples(scope, SAMPLE, N_WORST, int(rng.integers(2**63)))
+            trials += [(part, informed_halves(part, rng)) for part in parts if part.size]
+            scopes += [scope for part in parts if part.size]
+        proposals = [
+            (
+                scope.active,
+                Task(trial.mixture, scope, POLISH, trial.q if part is scope and engine.plain else None),
+            )
+            for scope, (part, _), trial in zip(
+                scopes, trials, best_halves(engine, trials, TRIAL), strict=True
+            )
+        ]
+        for move in measure(engine, proposals):
+            if move.core not in best or move.gain > best[move.core].gain:
+                best[move.core] = move
+    return list(best.values())
+
+
+def merges(engine: Engine, fit: Fit, pairs: Sequence[tuple[int, int]]) -> list[Move]:
+    """Each pair as one component, started from the larger."""
+    moves = []
+    for batch in batches(pairs, fit, lambda pair: 2 * fit.counts[list(pair)].sum()):
+        proposals = []
+        for pair in batch:
+            larger = max(pair, key=lambda j: fit.counts[j])
+            proposals.append((pair, Task(part_of(fit.mixture, (larger,)), engine.scope(fit, pair), POLISH)))
+        moves += measure(engine, proposals, slack=None)
+    return moves
+
+
+def widen(
+    engine: Engine, fit: Fit, plans: Sequence[tuple[tuple[int, ...], Move | None, Sequence[int]]], *,
+    slack: float | None = 0.0,
+) -> list[Move]:  # fmt: skip
+    """Moves with neighbours free to adapt. A plan is (core, the move or None to delete it, neighbours)."""
+    moves = []
+    for batch in batches(plans, fit, lambda plan: 2 * fit.counts[[*plan[0], *plan[2]]].sum()):
+        proposals = []
+        scopes: dict[frozenset[int], Scope] = {}
+        for core, move, neighbours in batch:
+            start = part_of(fit.mixture, neighbours)
+            if move is not None:
+                new = engine.placed(fit, move.scope, move.fit)
+                start = Mixture(
+                    np.vstack([start.parameters, new.parameters]),
+                    np.vstack([start.delta, new.delta]),
+                    start.df,
+                )
+            active = frozenset((*core, *neighbours))
+            if active not in scopes:
+                scopes[active] = engine.scope(fit, sorted(active))
+            proposals.append((core, Task(start, scopes[active], POLISH)))
+        moves += measure(engine, proposals, slack=slack)
+    return moves
+
+
+def apply(engine: Engine, fit: Fit, moves: Sequence[Move]) -> Fit:
+    """Make moves whose scopes share no component, and sweep until convergence with all components free."""
+    return engine.converge(*engine.combine(fit, [(move.scope, move.fit) for move in moves]))
+
+
+def without(engine: Engine, fit: Fit, components: Sequence[int]) -> Fit:
+    rest = [j for j in range(fit.k) if j not in components]
+    q = None
+    if fit.q is not None and fit.q[:, list(components)].max() < 0.5:
+        q = fit.q[:, rest] + 1e-12
+        q /= q.sum(axis=1, keepdims=True)
+    return engine.converge(part_of(fit.mixture, rest), q)
+
+
+def divided(engine: Engine, fit: Fit, j: int, rng: np.random.Generator) -> Fit:
+    """Component j split in two, whatever that does to the evidence. One too small to split is doubled."""
+    found = splits(engine, fit, [j], rng)
+    if found:
+        return apply(engine, fit, found)
+    return engine.converge(part_of(fit.mixture, [*range(fit.k), j]))

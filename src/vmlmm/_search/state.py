@@ -1,0 +1,31 @@
+"""A search between two of its steps: all that is needed to go on."""
+
+from dataclasses import dataclass, field
+
+from vmlmm._inference.engine import Fit
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The range of k that a search may end in, and whether it chooses ν."""
+
+    fewest: int
+    most: int
+    tune_df: bool
+
+
+@dataclass
+class State:
+    """`failed` holds a sketch of the units of each move not worth retrying, by kind; `resisting`, the
+    components that the greedy search no longer tries to split."""
+
+    fit: Fit
+    seed: int
+    steps: int = 0
+    done: bool = False
+    evidence_by_k: dict[int, float] = field(default_factory=dict)
+    failed: dict[str, list[list[float]]] = field(default_factory=dict)
+    resisting: list[int] = field(default_factory=list)
+
+    def note(self, k: int, evidence: float) -> None:
+        self.evidence_by_k[k] = max(evidence, self.evidence_by_k.get(k, evidence))

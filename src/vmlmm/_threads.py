@@ -1,0 +1,91 @@
+"""How many threads to use, and keeping BLAS out of their way."""
+
+import math
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from pathlib import Path
+
+from threadpoolctl import ThreadpoolController
+
+from vmlmm._kernels import host
+
+
+class _Process:
+    """State that a forked child must not take over as it is."""
+
+    forked = False
+    lock = threading.Lock()
+    fits = 0
+    blas_limit = ExitStack()
+
+
+def _after_fork() -> None:
+    _Process.forked, _Process.lock = True, threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+def thread_count(requested: int | None) -> int:
+    """The threads that a fit gets: as requested, or else as many as the environment allows."""
+    if _Process.forked or not host.has_openmp():  # libgomp hangs in a child whose parent has run threads
+        return 1
+    if requested is not None:
+        return requested
+    setting = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    if setting.isdecimal() and int(setting) > 0:
+        return min(int(setting), host.openmp_threads())
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, math.ceil(min(cores, host.openmp_threads(), cpu_quota())))
+
+
+def cpu_quota(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> float:
+    """The tightest CPU quota, in cores, on this process's control group or one above it (v1 or v2)."""
+    groups = {"."} | {line.split(":", 2)[-1].lstrip("/") for line in _read(membership).splitlines()}
+    quota = math.inf
+    for group in groups:
+        for level in (Path(group), *Path(group).parents):
+            old = root / "cpu" / level
+            for text in (
+                _read(root / level / "cpu.max"),
+                f"{_read(old / 'cpu.cfs_quota_us')} {_read(old / 'cpu.cfs_period_us')}",
+            ):
+                words = text.split()
+                if len(words) == 2 and all(word.isdecimal() and int(word) for word in words):
+                    quota = min(quota, int(words[0]) / int(words[1]))
+    return quota
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Hold BLAS to one thread, so that it neither competes with the kernels nor varies their input.
+
+    The limit is the whole process's, so the first fit to start sets it and the last to end lifts it.
+    """
+    with _Process.lock:
+        if _Process.fits == 0:
+            _Process.blas_limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+        _Process.fits += 1
+    try:
+        yield
+    finally:
+        with _Process.lock:
+            _Process.fits -= 1
+            if _Process.fits == 0:
+                _Process.blas_limit.close()
