@@ -75,8 +75,8 @@ def test_h5ad_observations_are_samples(tmp_path, matrix):
     anndata = pytest.importorskip("anndata")
     anndata.AnnData(
         matrix(FRAME.to_numpy().T),
-        obs=pd.DataFrame({"time": [0, 5]}, index=FRAME.columns),
-        var=pd.DataFrame({"n_cells_3": [7, 8, 9]}, index=FRAME.index),
+        obs=pd.DataFrame({"time": [0, 5]}, index=FRAME.columns.astype(object)),
+        var=pd.DataFrame({"n_cells_3": [7, 8, 9]}, index=FRAME.index.astype(object)),
         layers={"twice": matrix(2 * FRAME.to_numpy().T)},
     ).write_h5ad(tmp_path / "data.h5ad")
     table = read_table(tmp_path / "data.h5ad")

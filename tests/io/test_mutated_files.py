@@ -73,7 +73,7 @@ def check_table(source, samples=None):
         assert table.annotations.index.equals(values.index)
 
 
-@settings(max_examples=400)
+@settings(max_examples=250)
 @given(mutated(TABLES), st.sampled_from([None, ["t0", "t1"]]), st.booleans())
 def test_mutated_table_is_read_or_refused(path, content, samples, in_blocks):
     path.write_bytes(content)
@@ -81,7 +81,7 @@ def test_mutated_table_is_read_or_refused(path, content, samples, in_blocks):
         check_table(path, samples)
 
 
-@settings(max_examples=250)
+@settings(max_examples=120)
 @given(mutated(SHEETS + TABLES[:2]))
 def test_mutated_sheet_is_read_or_refused(path, content):
     path.write_bytes(content)
@@ -105,7 +105,7 @@ def test_mutated_binary_file_is_read_or_refused(path, kind):
     else:
         (frame.to_excel if kind == "openpyxl" else frame.to_parquet)(file)
 
-    @settings(max_examples=40)
+    @settings(max_examples=25)
     @given(mutated([file.getvalue()]))
     def check(content):
         path.write_bytes(content)

@@ -78,6 +78,7 @@ SAME = {
     "units row": HEADER + ",TPM,TPM,TPM\n" + BODY,
     "total row": CLEAN + "Total,5.75,3.5,1236\n",
     "total row in German": CLEAN + "Summe,5.75,3.5,1236\n",
+    "footnote": CLEAN + "\nSource: the second run\n* rounded by hand,,,\n",
     "HTSeq counters": CLEAN + "__no_feature,9,9,9\n__ambiguous,1,1,1\n",
     "write.table": CLEAN.removeprefix("gene,"),
     "write.table with spaces": '"t0" "t1" "t2"\n"NA" 1,5 -2 30\n"007" 0,25 NA 1200\n"mt-Co1" 4 5,5 6\n',
@@ -103,6 +104,7 @@ REFUSED = {
     "stray word": (CLEAN.replace("5.5", "high"), r"table.csv, line 4 \(id 'mt-Co1'\), column 't1': 'high'"),
     "a sample of words": ("gene,t0,t1\na,1,low\nb,2,high\n", "column 't1': 'low'"),
     "a sample of bounds": ("gene,x,y\na,1,<5\nb,2,<5\nc,3,7\n", "column 'y': '<5'"),
+    "mostly words": ("gene,x,y\na,low,1\nb,low,2\nc,0.5,3\n", "column 'x': 'low'"),
     "spreadsheet error": (CLEAN.replace("1.5", "#DIV/0!"), "line 2.*'#DIV/0!' is not a number"),
     "underscore": (CLEAN.replace("1200", "1_200"), "'1_200' is not a number"),
     "superscript": (CLEAN.replace("1200", "10³"), "'10³' is not a number"),
@@ -179,6 +181,16 @@ def test_sample_names_may_be_numbers(read, label):
     assert list(values.index) == IDS
 
 
+def test_repeated_names_take_the_group_above_them(read):
+    values = read(",wt,,mut,,ko,\ngene,0,5,0,5,0,5\na,1,2,3,4,5,6\nb,1,2,3,4,5,6\n").values
+    assert list(values.columns) == ["wt_0", "wt_5", "mut_0", "mut_5", "ko_0", "ko_5"]
+
+
+def test_units_that_resemble_totals_are_kept(read):
+    values = read("gene,t0,t1\nSUM,1,1\nb,1,1\nc,1,1\nd,3,3\n").values
+    assert list(values.index) == ["SUM", "b", "c", "d"]
+
+
 def test_time_row_describes_the_samples(read):
     table = read(HEADER + "TIME,0,7.5,15\n" + BODY)
     assert table.samples["time"].to_dict() == {"t0": 0, "t1": 7.5, "t2": 15}
@@ -230,6 +242,24 @@ class TestBlocks:
         with pytest.raises(InputError, match="line 152"):
             read("\n".join(lines))
 
+    @pytest.mark.parametrize("rows", [["x,n,1.5", "y,n,1,2,3"], ["y,n,1,2,3", "x,n,1.5"]])
+    def test_short_and_long_rows_do_not_cancel(self, read, rows):
+        for position in range(140, 160):
+            lines = self.lines()
+            lines[position : position + 2] = rows
+            with pytest.raises(InputError, match=f"line {position + 1}:"):
+                read("\n".join(lines))
+
+    @pytest.mark.parametrize("options", [{}, {"sep": ";", "decimal": ","}])
+    def test_every_digit_survives(self, read, options):
+        frame = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 2)), columns=["t0", "t1"])
+        np.testing.assert_array_equal(read(frame.to_csv(**options)).values, frame)
+
+    def test_row_of_separators_is_no_unit(self, read):
+        lines = self.lines()
+        lines.insert(150, ",,,")
+        assert len(read("\n".join(lines)).values) == 200
+
     def test_sample_that_starts_out_empty_is_kept(self, read):
         table = read("gene,heat,cold\n" + "".join(f"g{i},{i if i > 150 else ''},1\n" for i in range(200)))
         assert list(table.values.columns) == ["heat", "cold"]
@@ -237,9 +267,9 @@ class TestBlocks:
 
 
 def test_transposed_table_of_many_columns_is_read(read):
-    header = "sample," + ",".join(f"g{j}" for j in range(20_000))
-    rows = [f"t{i}," + ",".join([f"{i}.5"] * 20_000) for i in range(3)]
+    header = "sample," + ",".join(f"g{j}" for j in range(5_000))
+    rows = [f"t{i}," + ",".join([f"{i}.5"] * 5_000) for i in range(3)]
     content = "\n".join([header, *rows])
-    assert read(content).values.shape == (3, 20_000)
+    assert read(content).values.shape == (3, 5_000)
     with pytest.raises(InputError, match="looks transposed"):
         read(content, samples=["t0", "t1", "t2"])

@@ -123,10 +123,12 @@ def _id_column(grid: Grid, survey: Survey, columns: list[int], listed: set[int])
         return textual[0]
     if survey.fractions[first] or not _is_distinct(grid, first) or is_baseline_name(name):
         return None
-    if has_digit(name) and any(has_digit(names[j]) for j in others):
+    if has_digit(name) and family(name) in (family(names[j]) for j in others):
         return None
     if survey.fractions[others].any():
         return first
+    if has_digit(name) and any(has_digit(names[j]) for j in others):
+        return None
     raise grid.origin.error(
         "cannot tell whether these numbers are ids or a sample; call the column 'id', or add a column of ids",
         column=name,
@@ -165,7 +167,9 @@ def _data_columns(grid: Grid, survey: Survey, columns: list[int], listed: set[in
             coded = survey.words[j] > max(1, 0.1 * survey.numbers[j])
             if coded or any(j < i < series[0] or series[-1] < i < j for i in text):
                 return False
-        return j in numeric_set or bool(survey.numbers[j] and numeric[0] < j < numeric[-1] and not numbered)
+        # Many words among measurements are a sample's fault to report, not a reason to drop it.
+        measured = survey.fractions[j] or (numeric[0] < j < numeric[-1] and not numbered)
+        return j in numeric_set or bool(measured and 4 * survey.numbers[j] >= survey.words[j] > 0)
 
     data = list(filter(is_data, columns))
     measured = [j for j in data if j in listed or not is_derived_name(names[j])]

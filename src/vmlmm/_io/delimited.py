@@ -9,10 +9,10 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from itertools import chain, islice
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from vmlmm._io.decoding import Lines
@@ -23,6 +23,10 @@ from vmlmm._io.numbers import COMMON_MISSING, is_number
 START_SIZE = 1 << 18
 START_LINES = 200
 BLOCK_SIZE = 1 << 22
+# pandas can miss the last bit of a 17-digit number. Python's parser is exact but slower, so it takes such
+# numbers only as far as a genome's worth of rows.
+_EXACT_LINES = 100_000
+_MANY_DIGITS = re.compile(r"[.,][0-9]{12}")
 _SEPARATORS = "\t;,| "  # ties go to the first
 _DECLARATION = re.compile(r'"?sep=([^\w"\n])"?[\t,;]*\n?', re.IGNORECASE)
 _FOREIGN = re.compile(r"[\t;,]")
@@ -42,7 +46,9 @@ def read_delimited(lines: Lines, name: str) -> Grid:
 
     def rest(number_columns: Sequence[int], decimal: str) -> Iterator[pd.DataFrame]:
         while block := lines.read(BLOCK_SIZE):
-            frame = _regular(block, origin.separator, len(grid.names), number_columns, decimal)
+            frame = None
+            if lines.count > _EXACT_LINES or not any(map(_MANY_DIGITS.search, block[:200])):
+                frame = _regular(block, origin.separator, len(grid.names), number_columns, decimal)
             if frame is None:
                 yield rectangle(_rows(block, lines, origin), grid.names, origin)
             else:
@@ -124,8 +130,8 @@ def _swallows_rows(fields: list[str], separator: str) -> bool:
 
 def _is_regular(block: list[str], text: str, separator: str, width: int) -> bool:
     """Check that each line is one full row, so that pandas and `csv` agree on it."""
-    filler = f'{separator} "\n'
-    if not all(line.count(separator) == width - 1 and line.strip(filler) for line in block):
+    # pandas refuses a long row, so with the right total no row is short.
+    if text.count(separator) != len(block) * (width - 1):
         return False
     if any(mark in text and any(is_remark(line.lstrip('" ')) for line in block) for mark in "#!`"):
         return False
@@ -145,7 +151,7 @@ def _regular(
         return None
     text_columns = sorted(set(range(width)) - set(number_columns))
     missing: dict[Any, list[str]] = dict.fromkeys(number_columns, COMMON_MISSING)
-    with suppress(ValueError, OverflowError):
+    try:
         frame = pd.read_csv(
             io.BytesIO(text.encode()),
             sep=separator,
@@ -157,9 +163,15 @@ def _regular(
             skipinitialspace=True,
             low_memory=False,
         )
-        kinds = [dtype.kind for dtype in frame.dtypes]
-        if frame.shape == (len(block), width) and all(kinds[j] in "if" for j in number_columns):
-            for j in text_columns:
-                frame[j] = pd.Series(list(map(str.strip, frame[j].to_numpy())), dtype=object)
-            return frame
-    return None
+    except (ValueError, OverflowError):
+        return None
+    kinds = [dtype.kind for dtype in frame.dtypes]
+    if frame.shape != (len(block), width) or any(kinds[j] not in "if" for j in number_columns):
+        return None
+    if not text.isascii() or any(space in text for space in " \t" if space != separator) or '"' in text:
+        for j in text_columns:
+            trimmed = np.fromiter(map(str.strip, frame[j].to_numpy()), dtype=object, count=len(frame))
+            frame[j] = pd.Series(trimmed, dtype=object)
+    first = frame[0].to_numpy()
+    unlabelled = np.flatnonzero(first == "" if first.dtype == object else np.isnan(first))
+    return frame if all(block[i].strip(f'{separator} "\t\n') for i in unlabelled) else None

@@ -14,6 +14,7 @@ from vmlmm._io.vocabulary import family, has_digit, is_id_name, is_label_name, k
 
 _ROWS_SEEN = 60
 _COLUMNS_SEEN = 60
+_FOOTNOTE = re.compile(r"(notes?|sources?|legend|generated|exported)(:| \w)|\*+ ?\w+ ", re.IGNORECASE)
 
 
 def is_remark(text: Cell) -> bool:
@@ -36,6 +37,9 @@ def lay_out(rows: list[Row], origin: Origin) -> Grid:
     elif stated is not None:
         dialects.describe_geo(grid, rows[:top])
     else:
+        if top and (joined := _with_groups(names, rows[top - 1].cells)):
+            grid.names, top = joined, top - 1
+            grid.notes.append("Joined the two header rows, since the lower one repeats its names.")
         if top:
             grid.notes.append(f"Skipped {counted(top, origin.row_word)} above the header.")
         if len(names) == len(header.cells) and _may_be_data(header, below):
@@ -50,7 +54,7 @@ def rectangle(rows: list[Row], names: list[str], origin: Origin) -> pd.DataFrame
     kept = []
     for row in rows:
         cells = row.cells
-        if is_remark(cells[0]) and _is_comment(cells, width):
+        if (is_remark(cells[0]) and _is_comment(cells, width)) or _is_footnote(cells):
             continue
         if len(cells) != width:
             if len(cells) < named or any(cell != "" for cell in cells[width:]):
@@ -73,6 +77,10 @@ def _is_comment(cells: list[Cell], width: int) -> bool:
     if len(cells) != width:
         return worded or len(cells) == 1
     return worded and (width == 1 or not any(map(is_number, cells[1:])))
+
+
+def _is_footnote(cells: list[Cell]) -> bool:
+    return cells.count("") == len(cells) - 1 and _FOOTNOTE.match(str(cells[0])) is not None
 
 
 def _sample(rows: list[Row]) -> list[list[Cell]]:
@@ -118,9 +126,10 @@ def _find_header(rows: list[Row]) -> int:
     def has_label(cells: list[Cell]) -> bool:
         return len(cells) > left and is_label_name(str(cells[left]))
 
-    def merit(i: int) -> tuple[int, bool, bool]:
+    def merit(i: int) -> tuple[bool, int, bool, bool]:
         cells = rows[i].cells
-        return len(set(beside_id(cells)) - {""}), has_label(cells), len(cells) == width
+        labelled, variety = has_label(cells), len(set(beside_id(cells)) - {""})
+        return labelled and fill(cells) >= fullest, variety, labelled, len(cells) == width
 
     fullest = max(map(fill, sample))
     top = next(
@@ -167,6 +176,22 @@ def _names(header: Row, below: list[Row], origin: Origin) -> list[str]:
             row=header.number,
         )
     return ["", *names]
+
+
+def _with_groups(names: list[str], above: list[Cell]) -> list[str] | None:
+    """Prefix repeated names with the groups above them, if that tells all the columns apart."""
+    counts = Counter(filter(None, names))
+    if len(above) != len(names) or counts.total() == len(counts):
+        return None
+    # A merged cell leaves its text in the first column that it spans.
+    groups: list[str] = []
+    for cell in above:
+        groups.append(text_of(cell) or (groups[-1] if groups else ""))
+    joined = [
+        f"{group}_{name}" if group and counts[name] > 1 else name
+        for group, name in zip(groups, names, strict=True)
+    ]
+    return joined if len(set(joined) - {""}) == counts.total() else None
 
 
 def _shape(text: str) -> str:

@@ -108,6 +108,10 @@ def decimal_mark(cells: NDArray[Any], *, separator: str, fail: Fail) -> str | No
 
     "0,5" and "1,234.5" settle it, "1,234" does not.
     """
+    with suppress(TypeError):  # numbers among the text
+        joined = "".join(cells.ravel().tolist())
+        if joined.isascii() and "." not in joined and "," not in joined:
+            return None
     votes: Counter[str] = Counter()
     unsettled: dict[str, int] = {}
     bare = False
@@ -171,11 +175,11 @@ def _values(cells: NDArray[Any], decimal: str) -> NDArray[np.float64]:
     flat = cells.ravel()
     present = ~pd.Series(flat, dtype=object).isin(COMMON_MISSING).to_numpy()
     with suppress(TypeError, ValueError):
-        texts = flat[present].tolist()
+        texts = flat[present]
         # float() alone would also take "1_000".
-        if not _NOT_PLAIN[decimal].search("".join(texts)):
+        if not _NOT_PLAIN[decimal].search("".join(texts.tolist())):
             values = np.full(flat.shape, np.nan)
-            values[present] = [float(t.replace(",", ".")) for t in texts]
+            values[present] = texts if decimal == "." else [float(t.replace(",", ".")) for t in texts]
             return values.reshape(cells.shape)
     return _each_distinct(cells, lambda cell: _value(cell, decimal), np.float64)
 

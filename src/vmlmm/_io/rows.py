@@ -1,5 +1,7 @@
 """Rows that are no units: descriptions of the samples above the data, and summaries below."""
 
+import re
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -11,10 +13,13 @@ from vmlmm._io.vocabulary import has_digit, key
 _TIME = {"time", "times", "timepoint", "timepoints", "time_point", "time_points"}
 _NUMERIC_FACTS = {"eweight", "eorder", "weight", "weights", "replicate", "batch", "day", "hours", "minutes"}
 _WORDED_FACTS = {"aid", "unit", "units", "condition", "group", "treatment", "genotype", "strain", "class"}
-_TOTALS = ("total", "totals", "grand total", "sum", "average", "mean", "median")
+_CASES = (str.lower, str.upper, str.capitalize, str.title)
+_STATISTICS = [case(label) for label in ("sum", "average", "mean", "median") for case in _CASES]
+_SUM = re.compile(r"$|tot|su[mn]|som|ges|all|overall|σ|∑|итог|合|总|합")
 _HTSEQ = ("no_feature", "ambiguous", "too_low_aQual", "not_aligned", "alignment_not_unique")
 SUMMARY_LABELS = frozenset(
-    [case(label) for label in _TOTALS for case in (str.lower, str.upper, str.capitalize, str.title)]
+    _STATISTICS
+    + [case(label) for label in ("total", "totals", "grand total") for case in _CASES]
     + [prefix + label for label in _HTSEQ for prefix in ("", "__")]
     + ["N_unmapped", "N_multimapping", "N_noFeature", "N_ambiguous"]  # STAR
 )
@@ -46,12 +51,17 @@ def take_sample_rows(grid: Grid) -> dict[str, list[str]]:
 
 def is_summary(ids: NDArray[np.object_]) -> NDArray[np.bool_]:
     """Mark totals, and the counters that HTSeq and STAR list among the genes."""
-    return np.asarray(pd.Series(ids, dtype=object).isin(SUMMARY_LABELS))
+    labels = pd.Series(ids, dtype=object)
+    summary = np.array(labels.isin(SUMMARY_LABELS))
+    if summary.any():  # above other units, "SUM" is more likely a gene
+        last_unit = np.flatnonzero(~summary).max(initial=0)
+        summary[:last_unit] &= ~labels.iloc[:last_unit].isin(_STATISTICS).to_numpy()
+    return summary
 
 
 def ends_with_sums(last_id: str, values: NDArray[np.float64]) -> bool:
-    """Tell a last row that totals the others, under no label or one in any language."""
-    if has_digit(last_id) or values.shape[1] < 2 or len(values) < 4:
+    """Tell a last row that totals the others, unlabelled or labelled in another language."""
+    if not _SUM.match(last_id.casefold()) or values.shape[1] < 2 or len(values) < 4:
         return False
     last = values[-1]
     if not np.isfinite(last).all() or np.count_nonzero(np.nan_to_num(values[-200:-1]).any(axis=1)) < 3:

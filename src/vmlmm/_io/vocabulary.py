@@ -15,7 +15,7 @@ _ANNOTATION = re.compile(
     r"""chr|chrom|chromosome(_name)?|seqnames?|strand|pos|position|band|width|tss|cpg|mw|mass|m_?z
     |((gene|tx|cds|chrom|transcript)_?)?(start|end|stop)(_(position|pos|bp))?
     |(.*_|gene|eff|effective|tx|exon)?(length|len)(_k?bp?)?|(.*_)?gc(_?(content|percent))?
-    |g?weights?|gorder|gid|spot|index|unnamed_\d+|rank|order|no|number|num|n|.*_id|entrez.*|tax(on)?_?id
+    |g?weights?|gorder|gid|spot|index|unnamed_\d+|rank|order|no|number|num|.*_id|entrez.*|tax(on)?_?id
     |(.*_)?(description|annotation|biotype|symbol)|(gene_?)?(name|type|class)|notes?|comments?|remarks?
     |date|cluster|module|label|group|pattern|phase|score|probability|membership
     |base_?mean.*|ave_?expr|log_?cpm|lfc_?se|stat|statistic|lr|dispersion|log2?_?(fc|fold_?change)|lfc
