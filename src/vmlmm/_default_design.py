@@ -1,0 +1,83 @@
+"""The design for a study whose user gave none. docs/designs.md gives the rules and the evidence for them."""
+
+import numpy as np
+
+from vmlmm._basis import TRANSPOSED
+from vmlmm._data import MAX_WIDTH
+from vmlmm._errors import InputError
+from vmlmm._matrix_design import rows_are_centred
+from vmlmm._notes import Notes
+from vmlmm._study import Study, numeric_times
+from vmlmm.design import Design, Term, intercept, levels, polynomial, spline
+
+# Past this many times in a condition, a level for each is wasteful and a spline takes over.
+_MAX_LEVELS = 150
+# Units share their times if the average one is seen at this share of all points.
+_MIN_SHARE = 0.4
+# Replicates shape the design once there is one for this share of the points.
+_MIN_REPLICATED = 0.25
+
+
+def complete_design(design: Design, study: Study, notes: Notes) -> Design:
+    """Fill in the parts of a design that are left at "auto", and say why."""
+    if "auto" not in (design.X, design.W, design.V):
+        return design
+    n_conditions = study.samples["condition"].nunique()
+    by = "condition" if n_conditions > 1 else None
+    seen = float((study.variation.between_df + 1).mean())
+    shared = study.n_points <= _MAX_LEVELS * n_conditions and seen >= _MIN_SHARE * study.n_points
+    if shared or np.isnan(numeric_times(study.samples["time"])).any():
+        if study.n_points >= MAX_WIDTH and design.V == "auto":
+            raise InputError(
+                f"the study has {study.n_points:,} points, and the limit is {MAX_WIDTH - 1:,}: {TRANSPOSED}"
+            )
+        X, V, curve = [intercept()], [levels(by=by)], "a curve has a level at each point"
+        W, units = _on_grid(study, by, seen)
+    else:
+        df = int(np.clip(round(1.25 * seen / n_conditions), 6, 20))
+        X, V, curve = [spline(df, by=by)], [], "a curve is a spline, as the times are irregular or very many"
+        W, units = _off_grid(study)
+    if design.X == design.W == design.V == "auto":
+        notes.add(f"Design chosen: {'; '.join([curve, *units])}.")
+    return Design(
+        X=X if design.X == "auto" else design.X,
+        W=W if design.W == "auto" else design.W,
+        V=V if design.V == "auto" else design.V,
+        error=design.error,
+    )
+
+
+def _on_grid(study: Study, by: str | None, seen: float) -> tuple[list[Term], list[str]]:
+    _, _, within, within_df = study.variation
+    some = study.take(np.arange(len(study.ids)) % (1 + len(study.ids) // 2000) == 0)
+    baseline = study.lengths.max() > 1 and not rows_are_centred(some.matrix())
+    said = ["each unit has its own baseline"] if baseline else []
+    if within_df.mean() < _MIN_REPLICATED * seen:
+        return [intercept()] if baseline else [], said
+    terms = [levels(by=by)]
+    if baseline:
+        replicated = within_df > 0
+        noise = np.median(within[replicated] / within_df[replicated]) * seen / study.lengths.mean()
+        terms.append(intercept(scale=_baseline_weight(study, float(noise), 2)))
+    return terms, ["replicates share their unit's departure from it", *said]
+
+
+def _off_grid(study: Study) -> tuple[list[Term], list[str]]:
+    between, between_df, _, _ = study.variation
+    if study.lengths.max() < 3 or not between_df.any():
+        return ([intercept()], ["each unit has its own baseline"]) if study.lengths.max() > 1 else ([], [])
+    weight = max(1.0, _baseline_weight(study, between.sum() / (study.lengths - 1).sum(), 3))
+    return [intercept(scale=weight), polynomial(1, constant=False)], [
+        "each unit has its own baseline and slope"
+    ]
+
+
+def _baseline_weight(study: Study, variance: float, margin: float) -> float:
+    """The scale of the intercept beside another term of W, whose effects have about this variance.
+
+    The two share one variance. Too small a scale splits clusters by baseline, while too large a one only
+    frees the baseline, hence the margin.
+    """
+    baselines = float(study.means(study.y).var())
+    ratio = np.sqrt(baselines / variance) if variance > 1e-6 * baselines else 1e3
+    return float(f"{np.clip(margin * ratio, 0.1, 1e3):.2g}")

@@ -1,0 +1,48 @@
+"""What a run tells its user about the choices it made."""
+
+import threading
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from vmlmm._errors import DataWarning
+
+# catch_warnings swaps global state, which two threads would restore in the wrong order.
+_CATCHING = threading.Lock()
+
+
+class Notes:
+    """Remarks and warnings, kept for the summary and the report."""
+
+    def __init__(self) -> None:
+        self.remarks: list[str] = []
+        self.warnings: list[str] = []
+
+    def add(self, text: str) -> None:
+        self.remarks.append(text)
+
+    def warn(self, text: str) -> None:
+        self.warnings.append(text)
+        warnings.warn(text, DataWarning, stacklevel=2)
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """Keep the warnings of code that knows nothing of notes, and pass them on."""
+        with _CATCHING, warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", DataWarning)
+            yield
+        for warning in caught:
+            if warning.category is DataWarning:
+                self.warnings.append(str(warning.message))
+            warnings.warn(warning.message, stacklevel=3)
+
+
+def listing(names: Iterable[object], most: int = 5) -> str:
+    """Quote the first few names, on one line."""
+    quoted = [repr(str(name)) for name in names]
+    more = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + more
+
+
+def counted(n: int, noun: str) -> str:
+    return f"{n:,} {noun}{'' if n == 1 else 's'}"
