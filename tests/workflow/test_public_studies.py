@@ -1,0 +1,56 @@
+"""The public data sets, from their files. The large ones are cut short to keep the tests quick."""
+
+import json
+
+import pandas as pd
+import pytest
+from sklearn.metrics import adjusted_rand_score
+
+import vmlmm
+from vmlmm.design import Design, levels
+
+COMMANDS = {
+    "spellman_alpha800": ("expression.csv --samples samples.csv", 800, 18),
+    "spellman_genome": ("all77.csv.gz --samples samples.csv --top 300", 6178, 77),
+    "fission": ("counts.csv.gz --samples samples.csv --counts --top 300", 7039, 36),
+    "galactose205": ("expression.csv --samples samples.csv --covariates labels.csv", 205, 80),
+    "tcell58": ("expression.csv --samples samples.csv", 58, 340),
+    "sparkling_lake": ("temperature.csv --samples samples.csv --gating date:3", 200, 20),
+    "paquid": ("long.csv --long --unit ID --time age --value MMSE", 500, None),
+    "chickweight": ("long.csv --long --unit Chick --time Time --value weight --gating Diet", 50, 12),
+    "berkeley_growth": ("long.csv --long --unit child --time age --value height_cm", 93, 31),
+}
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_each_data_set_runs_in_one_command(name, public_data, command, tmp_path, monkeypatch):
+    words, n_units, n_samples = COMMANDS[name]
+    monkeypatch.chdir(public_data / name)
+    status, _, errors = command("fit", *words.split(), "--max-clusters", 6, "--no-report", "--out", tmp_path)
+    assert (status, errors) == (0, "")
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["n_units"] == len(pd.read_csv(tmp_path / "clusters.tsv", sep="\t")) == n_units
+    assert n_samples in (None, summary["n_samples"])
+    assert summary["n_components"] > 1
+
+
+def test_the_default_design_finds_the_galactose_classes(public_data):
+    folder = public_data / "galactose205"
+    result = vmlmm.cluster(folder / "expression.csv", samples=folder / "samples.csv", patterns=4)
+    classes = pd.read_csv(folder / "labels.csv")["go_class"]
+    assert adjusted_rand_score(classes, result.clusters["pattern"].to_numpy(int)) >= 0.9
+
+
+def test_the_papers_galactose_design_has_its_shape(public_data):
+    folder = public_data / "galactose205"
+    result = vmlmm.cluster(
+        folder / "expression.csv",
+        samples=folder / "samples.csv",
+        design=Design(X=levels(), W=levels(), V=levels(by="replicate"), error="time"),
+        covariates=folder / "labels.csv",
+        algorithm="partially_centered",
+        n_components=4,
+    )
+    posterior = result.model.posterior_
+    parts = (posterior.beta_mean, posterior.b_mean, posterior.error_variance, posterior.delta)
+    assert [part.shape[1] for part in parts] == [20, 80, 20, 4]
