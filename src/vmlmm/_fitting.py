@@ -24,7 +24,7 @@ from vmlmm._search import moves
 from vmlmm._search.checkpoint import Checkpoint
 from vmlmm._search.driver import search
 from vmlmm._search.state import State
-from vmlmm._search.tails import tune_df
+from vmlmm._search.tails import CAUTIOUS_DF, tune_df
 from vmlmm._settings import Settings
 from vmlmm._solution import Assignment, Solution
 from vmlmm._threads import single_threaded_blas, thread_count
@@ -171,7 +171,8 @@ def fit_from(data: Data, settings: Settings, init: object) -> Solution:
     problem = Problem.of(data, replace(settings, search="refined"))
     q = q[problem.engine.sweeper.units.order]
     q /= q.sum(axis=1, keepdims=True)
-    fit = problem.engine.begin(settings.df, q)
+    # Outliers would undo a good start under Gaussian errors, before ν had been chosen.
+    fit = problem.engine.begin(CAUTIOUS_DF if settings.tune_df and settings.tol > 0 else settings.df, q)
     if settings.tune_df and fit.converged:
         fit = tune_df(problem.engine, fit, 10)
     return problem.conclude(State(fit, 0, evidence_by_k={fit.k: fit.evidence}), data, by_size=False)

@@ -11,7 +11,7 @@ from vmlmm._arrays import Floats, Ints, even_width
 from vmlmm._errors import InputError
 from vmlmm._gating import Gating, Point
 from vmlmm._inference.surveys import Survey, misfit_histogram, survey
-from vmlmm._inference.sweeper import Mixture, Sweeper
+from vmlmm._inference.sweeper import Mixture, Sweeper, kept
 from vmlmm._kernels import Phase, Weights, sweeps
 
 NO_MASS = 1e-3  # a partial run passes over units that its components hold less of
@@ -26,6 +26,7 @@ class Stop:
     absolute: float = 0.0
     target: float = -math.inf
     min_sweeps: int = 0
+    balance: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,24 @@ class Engine:
         )
 
     def run(self, tasks: Sequence[Task]) -> list[Fit]:
-        """Make the runs side by side. A paired run gives the fit of its best pair."""
+        """Make the runs side by side."""
+        return [self._finish(*run) for run in self._complete(tasks)]
+
+    def try_pairs(self, scopes: Sequence[Scope], starts: Sequence[Floats], stop: Stop) -> list[list[Fit]]:
+        """For each scope of one component, runs of two children from each of the starts (units, trials, 2)."""
+        together = self.sweeper.family.collapsed  # no state per unit, so that the trials can share vectors
+        tasks = []
+        for scope, q in zip(scopes, starts, strict=True):
+            assert scope.base is not None
+            for start in [q.reshape(len(q), -1)] if together else q.transpose(1, 0, 2):
+                children = part_of(scope.base.mixture, scope.active * start.shape[1])
+                tasks.append(Task(children, scope, stop, start, paired=together))
+        if together:
+            return [self._pairs(task, job) for task, job, _ in self._complete(tasks)]
+        fits = iter(self.run(tasks))
+        return [[next(fits) for _ in range(q.shape[1])] for q in starts]
+
+    def _complete(self, tasks: Sequence[Task]) -> list[tuple[Task, sweeps.Job, Point | None]]:
         jobs = [self._job(task, alone=len(tasks) == 1) for task in tasks]
         points: list[Point | None] = [None] * len(tasks)
         waiting = list(range(len(tasks)))
@@ -127,7 +145,9 @@ class Engine:
                 if jobs[i].phase == Phase.GATE:
                     points[i] = self._update_gating(tasks[i], jobs[i], points[i])
             waiting = [i for i in waiting if jobs[i].phase != Phase.DONE]
-        return [self._finish(*run) for run in zip(tasks, jobs, points, strict=True)]
+        if not all(np.isfinite(job.bounds).all() for job in jobs):
+            raise InputError("the fit overflowed: bring y, the design and the priors to comparable scales")
+        return list(zip(tasks, jobs, points, strict=True))
 
     def _proceed(self, tasks: list[Task], jobs: list[sweeps.Job]) -> None:
         sweeps.run_jobs(jobs, self.sweeper.n_threads)
@@ -171,19 +191,23 @@ class Engine:
         job.advance()
         return point
 
+    def _pairs(self, task: Task, job: sweeps.Job) -> list[Fit]:
+        parameters, counts, q = job.parameters, job.counts, kept(job)
+        delta = task.mixture.delta if self.sweeper.gated else job.offsets[:, None]
+        fits = []
+        for number, bound in enumerate(job.bounds.tolist()):
+            pair = slice(2 * number, 2 * number + 2)
+            mixture = Mixture(parameters[pair], delta[pair], task.mixture.df)
+            fits.append(
+                Fit(mixture, counts[pair], (bound,), bound, False, q[:, pair] if self.plain else None)
+            )
+        return fits
+
     def _finish(self, task: Task, job: sweeps.Job, point: Point | None) -> Fit:
-        bounds, counts, offsets, q = job.bounds, job.counts, job.offsets, job.responsibilities
-        if not np.isfinite(bounds).all():
-            raise InputError("the fit overflowed: bring y, the design and the priors to comparable scales")
-        if task.paired:
-            pair = slice(2 * int(bounds.argmax()), 2 * int(bounds.argmax()) + 2)
-            delta = task.mixture.delta[pair] if self.sweeper.gated else offsets[pair, None]
-            mixture = Mixture(job.parameters[pair].copy(), delta, task.mixture.df)
-            best = float(bounds.max())
-            return Fit(mixture, counts[pair], (best,), best, job.converged, None if q is None else q[:, pair])
+        counts, offsets, q = job.counts, job.offsets, job.responsibilities
         delta = (offsets - offsets[0])[:, None] if point is None else point.delta
         gating = task.scope.gating
-        evidence = float(bounds[0]) - gating.log_prior(delta) + gating.laplace(delta, counts.sum())[1]
+        evidence = float(job.bounds[0]) - gating.log_prior(delta) + gating.laplace(delta, counts.sum())[1]
         mixture = Mixture(job.parameters, delta, task.mixture.df)
         return Fit(mixture, counts, tuple(job.history), evidence, job.converged, q if self.plain else None)
 

@@ -18,7 +18,7 @@ cdef class Job(Memory):
         bint fresh=False, bint keep=False, bint learn=True, bint extrapolate=False,
         bint freezing=False, bint report=False, bint gradients=False, int64_t max_sweeps=0,
         int64_t min_sweeps=0, double relative=0, double absolute=0, double floor=0, double target=-INFINITY,
-        int n_threads=1,
+        double balance=0, int n_threads=1,
     ):
         cdef Run* run = &self.run
         cdef Visit* visit = &run.visit
@@ -44,7 +44,7 @@ cdef class Job(Memory):
             visit.df_terms = self.doubles(df_terms)
         run.weights, run.learn, run.extrapolate = weights, learn, extrapolate
         run.max_sweeps, run.min_sweeps, run.target = max_sweeps, min_sweeps, target
-        run.relative, run.absolute, run.floor = relative, absolute, floor
+        run.relative, run.absolute, run.floor, run.balance = relative, absolute, floor, balance
         run.n_groups = visit.k // 2 if paired else 1
         run.bounds = <double*> self.zeros(2 * run.n_groups, sizeof(double))
         run.by_lane = <double*> self.zeros(5 * visit.k, sizeof(double))

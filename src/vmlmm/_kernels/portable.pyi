@@ -20,6 +20,7 @@ class Job:
     learn: update the components.  extrapolate: take longer steps where they raise the bound.
     The job ends after max_sweeps, or after min_sweeps once a sweep gains less than
     max(absolute, relative × max(|bound|, floor)), or once it is plain whether the bound will reach `target`.
+    A pair also ends once it cannot catch the best pair whose smaller child holds the share `balance`.
     """
 
     history: list[float]
@@ -64,6 +65,7 @@ class Job:
         absolute: float = ...,
         floor: float = ...,
         target: float = ...,
+        balance: float = ...,
         n_threads: int = ...,
     ) -> None: ...
     def set_gating(self, offsets: Floats, slopes: Floats | None = ..., bound: float = ...) -> None: ...

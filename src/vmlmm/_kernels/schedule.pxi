@@ -32,7 +32,7 @@ cdef struct Run:
     double cost                 # of a pass, in vector operations
     # When to stop.
     int64_t max_sweeps, min_sweeps
-    double relative, absolute, floor, target
+    double relative, absolute, floor, target, balance
     bint learn, extrapolate
     # Progress.
     bint started, leaping, converged
@@ -94,6 +94,10 @@ cdef inline double* lane_of(vec* field, int j) noexcept nogil:
     return lanes(field) + j % LANES
 
 
+cdef inline double count_of(const Run* run, int j) noexcept nogil:
+    return lane_of(run.visit.bundles[j // LANES].sums + run.visit.model.sums.size, j)[0]
+
+
 cdef void update_weights(Run* run) noexcept nogil:
     cdef Bundle* bundles = run.visit.bundles
     cdef int j, k = run.visit.k
@@ -101,7 +105,7 @@ cdef void update_weights(Run* run) noexcept nogil:
     cdef double* counts = run.by_lane
     cdef double* other = counts + k
     for j in range(k):
-        counts[j] = lane_of(bundles[j // LANES].sums + run.visit.model.sums.size, j)[0]
+        counts[j] = count_of(run, j)
     if run.weights == MODE:
         weights_mode(k, counts, precision, other, other + k)
         run.gate_bound = (k - 1) * (0.5 * log(precision) - HALF_LOG_2PI)
@@ -180,6 +184,11 @@ cdef bint retreat(Run* run) noexcept nogil:
     return True
 
 
+cdef inline double smaller_share(const Run* run, int pair) noexcept nogil:
+    cdef double first = count_of(run, 2 * pair), second = count_of(run, 2 * pair + 1)
+    return fmin(first, second) / (first + second + TINY)
+
+
 cdef bint finished(Run* run) noexcept nogil:
     """Whether every mixture has converged, or rises too slowly to reach the target or the best of the others."""
     cdef const double* before = run.bounds + run.n_groups
@@ -187,9 +196,10 @@ cdef bint finished(Run* run) noexcept nogil:
     cdef bint settled, hopeless = True
     cdef int j
     for j in range(run.n_groups):
-        best = fmax(best, run.bounds[j])
-    if not fabs(best) < INFINITY:
-        return True
+        if not fabs(run.bounds[j]) < INFINITY:
+            return True
+        if not run.visit.paired or smaller_share(run, j) >= run.balance:
+            best = fmax(best, run.bounds[j])
     if run.sweeps < max(2, run.min_sweeps):
         return False
     run.converged = True

@@ -3,7 +3,7 @@
 import numpy as np
 
 from vmlmm._inference.engine import Engine, Fit, Scope, Stop, Task
-from vmlmm._search.moves import Move, batches, best_halves, divided
+from vmlmm._search.moves import Move, batches, try_halves, divided
 from vmlmm._search.starts import random_halves
 from vmlmm._search.state import Goal, State
 from vmlmm._search.tails import tune_df
@@ -46,12 +46,12 @@ def _rank(engine: Engine, fit: Fit, components: list[int], rng: np.random.Genera
     moves = []
     for batch in batches(components, fit, lambda j: N_TRIALS * fit.counts[j]):
         scopes = [scope for j in batch if (scope := engine.scope(fit, (j,))).size > 1]
-        trials = best_halves(
+        trials = try_halves(
             engine, [(scope, random_halves(scope, N_TRIALS, rng)) for scope in scopes], SHORT_RUN
         )
         # A partial run's bound lacks the frozen components' terms, as does that of its control.
         controls = engine.run([engine.control(scope, Stop(1)) for scope in scopes])
-        for scope, trial, control in zip(scopes, trials, controls, strict=True):
+        for scope, (trial, *_), control in zip(scopes, trials, controls, strict=True):
             moves.append(Move(scope.active, scope, trial, trial.bounds[-1] - control.bounds[-1]))
     return sorted(moves, key=lambda move: -move.gain)
 

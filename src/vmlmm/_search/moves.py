@@ -14,7 +14,7 @@ from vmlmm._search.starts import informed_halves
 
 SAMPLE = 2000  # trials on a larger component use this many of its units
 N_WORST = 200
-TRIAL = Stop(30, absolute=0.5, min_sweeps=3)
+TRIAL = Stop(30, absolute=0.2, min_sweeps=3, balance=0.1)
 POLISH = Stop(60, absolute=0.05)
 BATCH = 3e7  # doubles held by the runs of one batch
 
@@ -49,23 +49,20 @@ def batches(items: Sequence[T], fit: Fit, size: Callable[[T], float]) -> Iterato
         yield batch
 
 
-def best_halves(engine: Engine, trials: Sequence[tuple[Scope, Bools]], stop: Stop) -> list[Fit]:
-    """For each scope of one component, the best of the short runs that start from the given divisions."""
-    paired = engine.sweeper.family.collapsed
-    tasks, owners = [], []
-    for number, (scope, halves) in enumerate(trials):
-        assert scope.base is not None
-        assert scope.mass is not None
-        q = np.stack([~halves, halves], axis=2) * scope.mass[:, None, None]
-        for start in [q.reshape(len(q), 2 * halves.shape[1])] if paired else q.transpose(1, 0, 2):
-            children = part_of(scope.base.mixture, scope.active * start.shape[1])
-            tasks.append(Task(children, scope, stop, start, paired=paired))
-            owners.append(number)
-    best: dict[int, Fit] = {}
-    for number, fit in zip(owners, engine.run(tasks), strict=True):
-        if number not in best or fit.bounds[-1] > best[number].bounds[-1]:
-            best[number] = fit
-    return [best[number] for number in range(len(trials))]
+def try_halves(engine: Engine, trials: Sequence[tuple[Scope, Bools]], stop: Stop) -> list[list[Fit]]:
+    """For each scope of one component, short runs from the given divisions, best first."""
+    starts = [
+        np.stack([~halves, halves], 2) * np.asarray(scope.mass)[:, None, None] for scope, halves in trials
+    ]
+    found = engine.try_pairs([scope for scope, _ in trials], starts, stop)
+    return [sorted(fits, key=lambda fit: -fit.bounds[-1]) for fits in found]
+
+
+def promising(trials: list[Fit]) -> list[Fit]:
+    """The best trial that kept both children, and the best even one: that kind is slower to show its worth."""
+    living = [fit for fit in trials if fit.counts.min() > 0.5] or trials
+    even = [fit for fit in living if fit.counts.min() > TRIAL.balance * fit.counts.sum()]
+    return list(dict.fromkeys(living[:1] + even[:1]))
 
 
 def measure(
@@ -105,18 +102,18 @@ def splits(engine: Engine, fit: Fit, components: Sequence[int], rng: np.random.G
             trials += [(part, informed_halves(part, rng)) for part in parts if part.size]
             scopes += [scope for part in parts if part.size]
         proposals = [
-            (
-                scope.active,
-                Task(trial.mixture, scope, POLISH, trial.q if part is scope and engine.plain else None),
-            )
-            for scope, (part, _), trial in zip(
-                scopes, trials, best_halves(engine, trials, TRIAL), strict=True
-            )
+            (scope.active, Task(trial.mixture, scope, POLISH, trial.q if part is scope else None))
+            for scope, (part, _), found in zip(scopes, trials, try_halves(engine, trials, TRIAL), strict=True)
+            for trial in promising(found)
         ]
         for move in measure(engine, proposals):
-            if move.core not in best or move.gain > best[move.core].gain:
+            if move.core not in best or _merit(move) > _merit(best[move.core]):
                 best[move.core] = move
     return list(best.values())
+
+
+def _merit(split: Move) -> tuple[bool, float]:
+    return bool(split.fit.counts.min() > 0.5), split.gain
 
 
 def merges(engine: Engine, fit: Fit, pairs: Sequence[tuple[int, int]]) -> list[Move]:

@@ -11,6 +11,7 @@ from vmlmm._inference.engine import Engine, Fit
 
 LADDER = 2.0 ** np.arange(1, 8.01, 0.125)  # 2 to 256, then Gaussian
 WORTHWHILE = 0.5  # nats
+CAUTIOUS_DF = 4.0
 
 
 def tune_df(engine: Engine, fit: Fit, rounds: int = 1) -> Fit:

@@ -1,0 +1,120 @@
+"""Simulated studies with known truth, and the classifier that knows it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import interpolate, special
+
+from vmlmm import Data, simulate
+from vmlmm.simulate import _PAPER_CLUSTERS
+
+PAPER = np.array(_PAPER_CLUSTERS)
+
+
+@dataclass
+class Study:
+    """`features` is what a tool for plain matrices gets: replicates averaged, gaps filled, rows centred
+    where genes have baselines."""
+
+    data: Data
+    labels: np.ndarray
+    oracle: np.ndarray
+    features: np.ndarray
+
+
+def _oracle(sim, units, weights, variance_a, error_variance, df):
+    """`units` yields each unit's (y, Z, W)."""
+    theta, labels = np.hstack([sim.beta, sim.b]), []
+    log_weights = np.broadcast_to(np.log(weights), (len(sim.labels), len(theta)))
+    for (y, Z, W), prior in zip(units, log_weights, strict=True):
+        values, vectors = np.linalg.eigh(W @ W.T)
+        variances = np.outer(variance_a, values) + np.asarray(error_variance)[:, None]
+        distance = (((y - theta @ Z.T) @ vectors) ** 2 / variances).sum(axis=1)
+        fit = distance if df == np.inf else (df + len(y)) * np.log1p(distance / df)
+        labels.append(np.argmax(prior - (np.log(variances).sum(axis=1) + fit) / 2))
+    return np.array(labels)
+
+
+def _on_grid(rng, labels, weights, X, W, V, beta, variances, *, df=np.inf, missing=0.0, U=None):
+    a, b, error = (np.broadcast_to(variance, len(beta)) for variance in variances)
+    sim = simulate.draw(
+        labels, beta=beta, X=X, W=W, V=V, U=U, variance_a=a, variance_b=b, error_variance=error, df=df,
+        missing=missing, random_state=rng,
+    )  # fmt: skip
+    Z = np.hstack([X, V])
+    units = ((y[seen], Z[seen], W[seen]) for y, seen in zip(sim.Y, ~np.isnan(sim.Y), strict=True))
+    return Study(sim.data, sim.labels, _oracle(sim, units, weights, a, error, df), _filled(sim.Y))
+
+
+def _filled(Y):
+    at = np.arange(Y.shape[1])
+    return np.array([np.interp(at, at[seen], y[seen]) for y, seen in zip(Y, ~np.isnan(Y), strict=True)])
+
+
+def paper(rng, *, baseline=None, covariate=False, **options):
+    angle = 2 * np.pi * 7 * np.arange(18) / 53
+    X, weights, U = np.column_stack([np.cos(angle), np.sin(angle)]), PAPER[:, 0] / 499, None
+    labels = np.repeat(np.arange(12), PAPER[:, 0].astype(int))
+    if covariate:
+        U = np.column_stack([np.ones(499), rng.normal(size=499)])
+        labels = weights = special.softmax(np.log(weights) + np.outer(U[:, 1], rng.normal(size=12)), axis=1)
+    variances = (PAPER[:, 3] if baseline is None else baseline**2, PAPER[:, 4], PAPER[:, 5])
+    study = _on_grid(
+        rng, labels, weights, X, np.ones((18, 1)), np.eye(18), PAPER[:, 1:3], variances, U=U, **options
+    )
+    if baseline is not None:
+        study.features -= study.features.mean(axis=1, keepdims=True)
+    return study
+
+
+def replicates(rng, **options):
+    """Six clusters, 8 times, 3 replicates; each gene has an effect of its own at each time."""
+    X, weights = np.repeat(np.eye(8), 3, axis=0), np.array([0.3, 0.2, 0.2, 0.12, 0.1, 0.08])
+    beta, variances = (
+        0.6 * rng.normal(size=(6, 8)),
+        (rng.uniform(0.1, 0.25, 6), 0.005, rng.uniform(0.05, 0.15, 6)),
+    )
+    study = _on_grid(rng, np.tile(weights, (500, 1)), weights, X, X, np.eye(24), beta, variances, **options)
+    study.features = study.features @ X / 3
+    return study
+
+
+def irregular_design(rng, n):
+    """6 to 14 visits at random times, and a cubic spline of 7 terms."""
+    indptr = np.r_[0, rng.integers(6, 15, n).cumsum()]
+    times = rng.random(indptr[-1])
+    knots = np.r_[[0] * 3, np.linspace(0, 1, 5), [1] * 3]
+    return indptr, times, interpolate.BSpline.design_matrix(times, knots, 3).toarray()
+
+
+def irregular(rng):
+    (indptr, times, X), weights = irregular_design(rng, 500), np.array([0.3, 0.2, 0.2, 0.12, 0.1, 0.08])
+    W, a, error = np.ones((len(X), 1)), np.full(6, 0.3), rng.uniform(0.1, 0.25, 6)
+    sim = simulate.draw(
+        np.tile(weights, (500, 1)), beta=rng.normal(size=(6, 7)), X=X, W=W, indptr=indptr, variance_a=a,
+        error_variance=error, random_state=rng,
+    )  # fmt: skip
+    rows = [start + np.argsort(times[start:stop]) for start, stop in zip(indptr, indptr[1:], strict=False)]
+    units = ((sim.data.y[r], X[r], W[r]) for r in rows)
+    features = np.array([np.interp(np.linspace(0, 1, 10), times[r], sim.data.y[r]) for r in rows])
+    features -= features.mean(axis=1, keepdims=True)
+    return Study(sim.data, sim.labels, _oracle(sim, units, weights, a, error, np.inf), features)
+
+
+STUDIES = {
+    "the paper's": paper,
+    "heavy tails": lambda rng: paper(rng, df=4.0),
+    "replicates": replicates,
+    "replicates, heavy tails": lambda rng: replicates(rng, df=4.0),
+    "large baselines": lambda rng: paper(rng, baseline=3.0),
+    "15% missing": lambda rng: paper(rng, missing=0.15),
+    "irregular times": irregular,
+    "covariate weights": lambda rng: paper(rng, covariate=True),
+}
+
+
+def draws(name, count, first=0):
+    return [
+        STUDIES[name](np.random.default_rng([list(STUDIES).index(name), draw]))
+        for draw in range(first, first + count)
+    ]
