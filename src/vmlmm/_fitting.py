@@ -12,13 +12,14 @@ from vmlmm._arrays import Floats, Ints
 from vmlmm._checks import matrix
 from vmlmm._data import Data, Rows
 from vmlmm._errors import InputError
+from vmlmm._inference.components import Components
 from vmlmm._inference.engine import Engine, Fit
 from vmlmm._inference.sweeper import Sweeper
 from vmlmm._inference.units import Units, covariates
 from vmlmm._layout import Layout
-from vmlmm._patterns import ward_tree
+from vmlmm._patterns import default_count, shape_tree
 from vmlmm._prediction import assign, bind
-from vmlmm._priors import Summary, resolve
+from vmlmm._priors import Prior, Summary, resolve
 from vmlmm._progress import progress_bar
 from vmlmm._search import moves
 from vmlmm._search.checkpoint import Checkpoint
@@ -82,7 +83,8 @@ class Problem:
         change = np.kron(
             (np.eye(fit.k)[order[1:]] - np.eye(fit.k)[order[0]])[:, 1:], np.eye(fit.mixture.delta.shape[1])
         )
-        points = components.mean @ _curve_metric(rows, self.summary.row_counts) * sweeper.prior.unit
+        curves = _curves(components, sweeper.prior, rows, self.summary)
+        tree = shape_tree(curves, sizes)
         return Solution(
             family=sweeper.family,
             prior=sweeper.prior,
@@ -98,7 +100,8 @@ class Problem:
             evidence_by_k={k: value + self.offset for k, value in sorted(state.evidence_by_k.items())},
             evidence_change=None,
             sizes=sizes,
-            tree=ward_tree(points, sizes),
+            tree=tree,
+            n_patterns=default_count(tree, curves, sizes),
             grid=None if like._grid is None else rows.take(like._grid),
             columns=like._columns,
             ids=like.ids,
@@ -120,10 +123,16 @@ def size_order(sizes: Floats, counts: Floats) -> Ints:
     return np.lexsort((-counts, -sizes))
 
 
-def _curve_metric(rows: Rows, counts: Floats) -> Floats:
-    """R such that |(θ − θ')R|² is the mean squared difference of two curves over the observations."""
-    values, vectors = np.linalg.eigh((rows.Z.T * (counts / counts.sum())) @ rows.Z)
-    return np.asarray(vectors * np.sqrt(np.maximum(values, 0)))
+def _curves(components: Components, prior: Prior, rows: Rows, summary: Summary) -> Floats:
+    """The mean curves less the overall mean, in a basis where length is the root mean square over the data."""
+    Z = np.column_stack([rows.Z, np.ones(len(rows.X))])
+    theta = np.column_stack([components.mean, np.full(len(components.mean), -summary.mean / prior.unit)])
+    if prior.origin.any():  # the working scale has the overall mean taken off already
+        theta[:, -1] = 0
+    gram = (Z.T * (summary.row_counts / summary.n_observations)) @ Z
+    spread = np.sqrt(gram.diagonal()) + 1e-300
+    values, vectors = np.linalg.eigh(gram / spread / spread[:, None])
+    return np.asarray(theta * spread @ vectors * np.sqrt(np.maximum(values, 0)))
 
 
 def best_of(states: Sequence[State]) -> State:

@@ -178,7 +178,7 @@ class MLMM(Estimator):
         self.evidence_change_ = solution.evidence_change
         self.df_ = solution.df
         self.tree_ = solution.tree
-        self.n_patterns_ = _patterns.default_count(solution.tree)
+        self.n_patterns_ = solution.n_patterns
         self.unit_weights_ = solution.assignment.weights
         return self
 

@@ -12,11 +12,11 @@ from vmlmm._errors import InputError
 from vmlmm._kernels.ragged import unit_summaries
 
 # The strength of the priors that follow the data. docs/model.md gives the experiment behind them.
-BETA_SPREAD = 2.0
-VARIANCE_SHAPE = 0.01
-VARIANCE_SCALE = 0.01
+BETA_SPREAD = 1.0
+VARIANCE_SHAPE = 0.5
+VARIANCE_SCALE = 0.03
 INTERCEPT_VARIANCE = 1000.0
-SLOPE_VARIANCE = 10.0
+SLOPE_VARIANCE = 2.0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -99,6 +99,7 @@ class Solution:
     evidence_change: float | None
     sizes: Floats
     tree: Floats
+    n_patterns: int
     grid: Rows | None
     columns: list[str] | None
     ids: NDArray[Any] | None

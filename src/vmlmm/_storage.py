@@ -7,6 +7,7 @@ import numpy as np
 
 from vmlmm import _archive
 from vmlmm._archive import Archive, FilePath
+from vmlmm._checks import whole_number
 from vmlmm._data import Rows
 from vmlmm._inference.components import Components
 from vmlmm._inference.families import FAMILIES
@@ -33,6 +34,7 @@ def save(
         "converged": solution.converged,
         "evidence_by_k": list(solution.evidence_by_k.items()),
         "evidence_change": solution.evidence_change,
+        "n_patterns": solution.n_patterns,
         "columns": solution.columns,
         "ids": None if solution.ids is None else [_plain_id(name) for name in solution.ids.tolist()],
     }
@@ -132,6 +134,7 @@ def _solution(file: Archive) -> Solution:
         evidence_change=None if header["evidence_change"] is None else float(header["evidence_change"]),
         sizes=floats("sizes", k),
         tree=tree,
+        n_patterns=whole_number(header["n_patterns"], "n_patterns", 1, k),
         grid=grid,
         columns=None if header["columns"] is None else [str(name) for name in header["columns"]],
         ids=ids,

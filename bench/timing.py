@@ -1,0 +1,80 @@
+"""Timing, and the yardstick: scikit-learn's diagonal Gaussian mixture."""
+
+import time
+import warnings
+
+import numpy as np
+from sklearn.mixture import GaussianMixture
+from threadpoolctl import threadpool_limits
+
+from vmlmm import MLMM
+from vmlmm._fitting import Problem
+
+
+def seconds(action):
+    start = time.perf_counter()
+    action()
+    return time.perf_counter() - start
+
+
+def race(*measures, repeats):
+    """The least time that each measure reports. They take turns, so that a busy spell hits all alike."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return np.min([[measure() for measure in measures] for _ in range(repeats)], axis=0)
+
+
+def yardstick_step(Y, k, steps=5):
+    """A measure of one EM step: the difference between a longer fit and a shorter one."""
+
+    def fit(n):
+        model = GaussianMixture(
+            k, covariance_type="diag", max_iter=n, tol=0, init_params="random_from_data", random_state=0
+        )
+        return seconds(lambda: model.fit(Y))
+
+    def measure():
+        with threadpool_limits(1):
+            return (fit(1 + steps) - min(fit(1), fit(1))) / steps
+
+    return measure
+
+
+def yardstick_scan(Y):
+    """A measure of one fit for each k from 2 to 20."""
+
+    def measure():
+        with threadpool_limits(1):
+            return seconds(
+                lambda: [
+                    GaussianMixture(k, covariance_type="diag", random_state=0).fit(Y) for k in range(2, 21)
+                ]
+            )
+
+    return measure
+
+
+def sweep(data, q, sweeps=10, *, exact_gating=False, **arguments):
+    """A measure of one sweep, in a run from these responsibilities. Setting up the run is included."""
+    settings = MLMM(
+        **{"n_threads": 1, "max_iter": 3, "tol": 0 if exact_gating else 1e-5, **arguments}
+    )._settings()
+    engine = Problem.of(data, settings).engine
+    fit = engine.begin(settings.df, q[engine.sweeper.units.order])
+
+    def measure():
+        with threadpool_limits(1, "blas"):
+            return (
+                seconds(lambda: engine.converge(fit.mixture, fit.q, max_sweeps=sweeps, min_sweeps=sweeps))
+                / sweeps
+            )
+
+    return measure
+
+
+def whole_fit(data, **arguments):
+    """A measure of `fit`, averaged over three seeds where the data are small."""
+    seeds = range(3 if len(data) < 5000 else 1)
+    return lambda: np.mean(
+        [seconds(lambda s=s: MLMM(n_threads=1, random_state=s, **arguments).fit(data)) for s in seeds]
+    )
