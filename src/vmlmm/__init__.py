@@ -2,6 +2,7 @@
 
 from vmlmm import design, plot, simulate
 from vmlmm._anndata import cluster_anndata
+from vmlmm._bootstrap import bootstrap
 from vmlmm._config import show_config
 from vmlmm._data import Data
 from vmlmm._errors import ConvergenceWarning, DataWarning, InputError
@@ -20,6 +21,7 @@ __all__ = [
     "Priors",
     "Result",
     "__version__",
+    "bootstrap",
     "build_data",
     "cluster",
     "cluster_anndata",

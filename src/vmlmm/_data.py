@@ -203,6 +203,10 @@ class Data:
         self._hold(values.flatten() if masks.all() else values[observed], starts(sizes[pattern]))
         return self
 
+    @classmethod
+    def _on_grid(cls, Y: ArrayLike, grid: Rows) -> "Data":
+        return cls.from_matrix(Y, X=grid.X, W=grid.W, V=grid.V, blocks=grid.blocks)
+
     def _describe_units(self, n: int, U: ArrayLike | None, ids: ArrayLike | None) -> None:
         self.ids = self.U = None
         if ids is not None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from vmlmm._arrays import Floats
 from vmlmm._data import Data, Rows, check_width, checked_matrix, column_names
@@ -25,19 +26,15 @@ def rows_are_centred(Y: Floats) -> bool:
     return bool(means.std() <= 2e-3 * np.nanstd(some - means[:, None]))
 
 
-def on_grid(Y: object, grid: Rows) -> Data:
-    return Data.from_matrix(Y, X=grid.X, W=grid.W, V=grid.V, blocks=grid.blocks)  # type: ignore[arg-type]
-
-
-def for_fitting(data: object) -> Data:
+def for_fitting(data: Data | ArrayLike) -> Data:
     if isinstance(data, Data):
         return data
     values = checked_matrix(data)
     grid = default_rows(values.shape[1], centred=rows_are_centred(values))
-    return on_grid(data if isinstance(data, pd.DataFrame) else values, grid)
+    return Data._on_grid(data if isinstance(data, pd.DataFrame) else values, grid)
 
 
-def for_prediction(data: object, grid: Rows | None, columns: list[str] | None) -> Data:
+def for_prediction(data: Data | ArrayLike, grid: Rows | None, columns: list[str] | None) -> Data:
     """A matrix takes the design of the one that was fitted. Named columns are matched by name."""
     if isinstance(data, Data):
         return data
@@ -53,4 +50,4 @@ def for_prediction(data: object, grid: Rows | None, columns: list[str] | None) -
         data = data.iloc[:, [names.index(name) for name in columns]]
     if (width := checked_matrix(data).shape[1]) != len(grid.X):
         raise InputError(f"the matrix has {width} columns, but the model was fitted to {len(grid.X)}")
-    return on_grid(data, grid)
+    return Data._on_grid(data, grid)

@@ -10,7 +10,7 @@ import numpy as np
 from vmlmm._arrays import Floats, Ints, even_width
 from vmlmm._errors import InputError
 from vmlmm._gating import Gating, Point
-from vmlmm._inference.surveys import Survey, misfit_histogram, survey
+from vmlmm._inference.surveys import Survey, survey
 from vmlmm._inference.sweeper import Mixture, Sweeper, kept
 from vmlmm._kernels import Phase, Weights, sweeps
 
@@ -255,10 +255,7 @@ class Engine:
         return survey(self.responsibilities(fit))
 
     def misfit(self, fit: Fit) -> Floats:
-        units = self.sweeper.units
-        return misfit_histogram(
-            self.sweeper.once(fit.mixture, report=True).report[:, 1], units.sizes[units.pattern]
-        )
+        return self.sweeper.misfit(fit.mixture)
 
     def control(self, scope: Scope, stop: Stop) -> Task:
         """The run that changes nothing, against which a move over the same scope is measured."""

@@ -11,6 +11,7 @@ from scipy import special
 from vmlmm._arrays import Floats, Ints, even_width
 from vmlmm._inference.components import Components, Packing
 from vmlmm._inference.families import COLLAPSED, Family
+from vmlmm._inference.surveys import misfit_histogram
 from vmlmm._inference.units import Units
 from vmlmm._kernels import Phase, sweeps
 from vmlmm._layout import Layout
@@ -87,6 +88,10 @@ class Sweeper:
         self, mixture: Mixture, index: Ints | None = None, mass: Floats | None = None
     ) -> Floats:
         return kept(self.integrated(mixture, keep=True, index=index, mass=mass))
+
+    def misfit(self, mixture: Mixture) -> Floats:
+        sizes = self.units.sizes[self.units.pattern]
+        return misfit_histogram(self.once(mixture, report=True).report[:, 1], sizes)
 
 
 def kept(job: sweeps.Job) -> Floats:

@@ -242,6 +242,10 @@ cdef class Job(Memory):
         return <int> self.run.phase
 
     @property
+    def fresh(self):
+        return self.run.visit.fresh
+
+    @property
     def converged(self):
         return self.run.converged
 

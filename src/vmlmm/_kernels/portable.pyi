@@ -37,6 +37,7 @@ class Job:
     bounds: Floats
     gate_bound: float
     phase: int
+    fresh: bool
     converged: bool
     def __init__(
         self,

@@ -1,0 +1,118 @@
+"""The engine for units that are spread over Dask workers.
+
+The components are updated here, by the same jobs as ever; only their passes over units go to the shards.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+
+from vmlmm._arrays import Floats
+from vmlmm._inference import shards
+from vmlmm._inference.engine import Engine, Fit, Scope, Task
+from vmlmm._inference.shards import Plan, Request, Shard
+from vmlmm._inference.surveys import Survey
+from vmlmm._inference.sweeper import Mixture
+from vmlmm._kernels import Phase, sweeps
+from vmlmm._priors import Summary
+
+
+class ShardedEngine(Engine):
+    """`parts` are the futures of the shards. A scope without a sweeper stands for units among them."""
+
+    def __init__(
+        self, client: Any, parts: list[Any], plan: Plan, summary: Summary, max_iter: int, tol: float
+    ) -> None:
+        super().__init__(
+            Shard.of(np.full((1, len(plan.grid.X)), np.nan), plan).sweeper, max_iter, tol, plain=False
+        )
+        self.client, self.parts, self.plan = client, parts, plan
+        self.n_observations = summary.n_observations
+        self.everything = Scope(None, self.everything.gating, summary.n_units)
+        self._q: tuple[Fit, list[Any]] | None = None
+        self._before: list[Any] = []
+
+    def submit(self, function: Callable[..., Any], *by_shard: Sequence[Any], **same: Any) -> list[Any]:
+        """A task for each shard. `same` is bound to the function, which keeps Dask from looking inside it."""
+        return list(self.client.map(partial(function, **same), *by_shard, pure=False))
+
+    def shared_responsibilities(self, fit: Fit) -> list[Any]:
+        if self._q is None or self._q[0] is not fit:
+            self._q = fit, self.submit(shards.responsibilities, self.parts, mixture=fit.mixture)
+        return self._q[1]
+
+    def _proceed(self, tasks: list[Task], jobs: list[sweeps.Job]) -> None:
+        if tasks[0].scope.sweeper is not None:
+            super()._proceed(tasks, jobs)
+            return
+        # Runs that wait for their second pass go first, while the workers hold what the first one stored.
+        phase = Phase.EFFECTS if any(job.phase == Phase.EFFECTS for job in jobs) else Phase.ASSIGN
+        runs = [(task, job) for task, job in zip(tasks, jobs, strict=True) if job.phase == phase]
+        if phase == Phase.ASSIGN or self.plan.grid.W.shape[1]:
+            for (_, job), sums in zip(runs, self._visit(phase, runs), strict=True):
+                job.sums = sums if phase == Phase.ASSIGN else job.sums + sums
+        for _, job in runs:
+            job.advance()
+
+    def _visit(self, phase: Phase, runs: list[tuple[Task, sweeps.Job]]) -> list[Floats]:
+        requests = [
+            Request(
+                id(job),
+                Mixture(job.parameters, job.offsets[:, None], task.mixture.df),
+                task.scope.active,
+                job.fresh,
+            )
+            for task, job in runs
+        ]
+        base, nothing = runs[0][0].scope.base, [None] * len(self.parts)
+        q = nothing if base is None else self.shared_responsibilities(base)
+        before = self._before if phase == Phase.EFFECTS else nothing
+        self._before = self.submit(shards.visit, self.parts, q, before, phase=phase, requests=requests)
+        by_shard = self.client.gather(self.submit(shards.sums_of, self._before))
+        return [reduce(operator.add, sums) for sums in zip(*by_shard, strict=True)]
+
+    def scope(self, fit: Fit, active: Sequence[int]) -> Scope:
+        size = int(np.ceil(fit.counts[list(active)].sum()))
+        return Scope(None, self.everything.gating, size, tuple(active), base=fit)
+
+    def samples(self, scope: Scope, size: int, n_worst: int, seed: int) -> tuple[Scope, Scope]:
+        assert scope.base is not None
+        seeds = [[seed, number] for number in range(len(self.parts))]
+        q = self.shared_responsibilities(scope.base)
+        futures = self.submit(
+            shards.sample,
+            self.parts,
+            q,
+            seeds,
+            fit=scope.base,
+            active=scope.active,
+            fraction=size / scope.size,
+            n_worst=n_worst,
+        )
+        fair, worst = (np.vstack(rows) for rows in zip(*self.client.gather(futures), strict=True))
+        worst = worst[np.argsort(-worst[:, 0], kind="stable")[:n_worst], 1:]
+        return self._nearby(scope, fair), self._nearby(
+            scope, np.unique(np.vstack([fair[::4], worst]), axis=0)
+        )
+
+    def _nearby(self, scope: Scope, rows: Floats) -> Scope:
+        """A scope over rows of (mass, observations) that have come from the workers."""
+        if len(rows) == 0:
+            return Scope(self.sweeper, scope.gating, 0)
+        shard = Shard.of(rows[:, 1:], self.plan)
+        mass = rows[shard.units.order, 0]
+        return Scope(
+            shard.sweeper, scope.gating, len(rows), scope.active, np.arange(len(rows)), mass, base=scope.base
+        )
+
+    def survey(self, fit: Fit) -> Survey:
+        surveys: list[Survey] = self.client.gather(
+            self.submit(shards.survey_of, self.shared_responsibilities(fit))
+        )
+        return reduce(operator.add, surveys)
+
+    def misfit(self, fit: Fit) -> Floats:
+        return np.vstack(self.client.gather(self.submit(shards.misfit, self.parts, mixture=fit.mixture)))

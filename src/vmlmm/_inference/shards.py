@@ -1,0 +1,115 @@
+"""What a worker does with its shard of the units. Every function is pure, so a lost result can be made again."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from vmlmm._arrays import Floats, Ints
+from vmlmm._data import Data, Rows
+from vmlmm._gating import Gating
+from vmlmm._inference.engine import Fit, Scope, draw, held
+from vmlmm._inference.families import COLLAPSED
+from vmlmm._inference.surveys import Survey, survey
+from vmlmm._inference.sweeper import Mixture, Sweeper
+from vmlmm._inference.units import Units
+from vmlmm._kernels import Phase
+from vmlmm._layout import Layout
+from vmlmm._priors import Prior
+from vmlmm._threads import single_threaded_blas, thread_count
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What all shards have in common."""
+
+    grid: Rows
+    layout: Layout
+    prior: Prior
+    n_threads: int | None
+
+
+@dataclass(frozen=True)
+class Shard:
+    Y: Floats
+    units: Units
+    plan: Plan
+
+    @classmethod
+    def of(cls, Y: Floats, plan: Plan) -> "Shard":
+        data = Data._on_grid(Y, plan.grid)
+        return cls(Y, Units(data, plan.layout, plan.prior, thread_count(plan.n_threads), gated=False), plan)
+
+    @property
+    def sweeper(self) -> Sweeper:
+        """Made on each use: it holds pointers, and a shard must be able to move between workers."""
+        plan = self.plan
+        return Sweeper(self.units, plan.layout, plan.prior, COLLAPSED, thread_count(plan.n_threads))
+
+    def __sizeof__(self) -> int:  # so that the scheduler sends tasks to shards, and not the reverse
+        return self.Y.nbytes + self.units.moments.nbytes
+
+
+class Request(NamedTuple):
+    """One run's part in a pass. `active` is empty for a run over all units."""
+
+    number: int
+    mixture: Mixture
+    active: tuple[int, ...]
+    fresh: bool
+
+
+class Pass(NamedTuple):
+    """The sums of each run, and by its number what the next pass needs. Only the sums leave the worker."""
+
+    sums: list[Floats]
+    stored: dict[int, Floats]
+
+
+def visit(shard: Shard, q: Floats | None, before: Pass | None, phase: Phase, requests: list[Request]) -> Pass:
+    sweeper, out = shard.sweeper, Pass([], {})
+    for request in requests:
+        index, mass = held(q, request.active) if q is not None and request.active else (None, None)
+        job = sweeper.job(request.mixture, index=index, mass=mass, fresh=request.fresh)
+        if before is not None:
+            job.stored = before.stored[request.number]
+        job.visit(phase)
+        out.sums.append(job.sums)
+        if phase == Phase.ASSIGN:
+            out.stored[request.number] = job.stored
+    return out
+
+
+def sums_of(done: Pass) -> list[Floats]:
+    return done.sums
+
+
+def responsibilities(shard: Shard, mixture: Mixture) -> Floats:
+    return shard.sweeper.responsibilities(mixture)
+
+
+def survey_of(q: Floats) -> Survey:
+    with single_threaded_blas():
+        return survey(q)
+
+
+def misfit(shard: Shard, mixture: Mixture) -> Floats:
+    return shard.sweeper.misfit(mixture)
+
+
+def sample(
+    shard: Shard, q: Floats, seed: list[int], fit: Fit, active: tuple[int, ...], fraction: float, n_worst: int
+) -> tuple[Floats, Floats]:
+    """Rows of (mass, observations) for a fair sample, and of (misfit, mass, observations) for the worst."""
+    sweeper, (index, mass) = shard.sweeper, held(q, active)
+    gating = Gating(sweeper.prior.delta_precision, None, None, 1)
+    scope = Scope(sweeper, gating, len(index), active, index, mass, base=fit)
+    fair, worst, badness = draw(sweeper, scope, fraction, n_worst, np.random.default_rng(seed))
+    rows = shard.units.order[index]
+    return np.column_stack([mass[fair], shard.Y[rows[fair]]]), np.column_stack(
+        [badness, mass[worst], shard.Y[rows[worst]]]
+    )
+
+
+def probabilities(shard: Shard, q: Floats, order: Ints) -> Floats:
+    return shard.units.restore(q)[:, order]
