@@ -1,6 +1,7 @@
 """The design for a study whose user gave none. docs/designs.md gives the rules and the evidence for them."""
 
 import numpy as np
+import pandas as pd
 
 from vmlmm._basis import TRANSPOSED
 from vmlmm._data import MAX_WIDTH
@@ -10,8 +11,6 @@ from vmlmm._notes import Notes
 from vmlmm._study import Study, numeric_times
 from vmlmm.design import Design, Term, intercept, levels, polynomial, spline
 
-# Past this many times in a condition, a level for each is wasteful and a spline takes over.
-_MAX_LEVELS = 150
 # Units share their times if the average one is seen at this share of all points.
 _MIN_SHARE = 0.4
 # Replicates shape the design once there is one for this share of the points.
@@ -25,7 +24,7 @@ def complete_design(design: Design, study: Study, notes: Notes) -> Design:
     n_conditions = study.samples["condition"].nunique()
     by = "condition" if n_conditions > 1 else None
     seen = float((study.variation.between_df + 1).mean())
-    shared = study.n_points <= _MAX_LEVELS * n_conditions and seen >= _MIN_SHARE * study.n_points
+    shared = study.n_points < MAX_WIDTH and seen >= _MIN_SHARE * study.n_points
     if shared or np.isnan(numeric_times(study.samples["time"])).any():
         if study.n_points >= MAX_WIDTH and design.V == "auto":
             raise InputError(
@@ -34,7 +33,9 @@ def complete_design(design: Design, study: Study, notes: Notes) -> Design:
         X, V, curve = [intercept()], [levels(by=by)], "a curve has a level at each point"
         W, units = _on_grid(study, by, seen)
     else:
-        df = int(np.clip(round(1.25 * seen / n_conditions), 6, 20))
+        # Too few columns lose clusters, while too many cost little but time.
+        times = seen / n_conditions
+        df = round(max(6, min(1.25 * times, 20), min(times / 10, 50)))
         X, V, curve = [spline(df, by=by)], [], "a curve is a spline, as the times are irregular or very many"
         W, units = _off_grid(study)
     if design.X == design.W == design.V == "auto":
@@ -48,18 +49,28 @@ def complete_design(design: Design, study: Study, notes: Notes) -> Design:
 
 
 def _on_grid(study: Study, by: str | None, seen: float) -> tuple[list[Term], list[str]]:
-    _, _, within, within_df = study.variation
     some = study.take(np.arange(len(study.ids)) % (1 + len(study.ids) // 2000) == 0)
     baseline = study.lengths.max() > 1 and not rows_are_centred(some.matrix())
     said = ["each unit has its own baseline"] if baseline else []
-    if within_df.mean() < _MIN_REPLICATED * seen:
+    if study.variation.within_df.mean() < _MIN_REPLICATED * seen:
         return [intercept()] if baseline else [], said
     terms = [levels(by=by)]
     if baseline:
-        replicated = within_df > 0
-        noise = np.median(within[replicated] / within_df[replicated]) * seen / study.lengths.mean()
-        terms.append(intercept(scale=_baseline_weight(study, float(noise), 2)))
+        terms.append(intercept(scale=_baseline_weight(study, _departure_variance(some), 2)))
     return terms, ["replicates share their unit's departure from it", *said]
+
+
+def _departure_variance(study: Study) -> float:
+    """Roughly how much a unit's mean at a point varies about its cluster's, before the clusters are known."""
+    _, _, within, within_df = study.variation
+    means = pd.DataFrame(study.matrix().T).groupby(study.points).mean().T
+    replicates = study.lengths.sum() / means.count().sum()
+    noise = float(within.sum() / max(within_df.sum(), 1) / replicates)
+    centred = means.sub(means.mean(axis=1), axis=0)
+    shapes = (centred - centred.mean()).fillna(0).to_numpy()
+    # Clusters differ in a few directions, so the weakest shows departures alone. Centring empties one.
+    weakest = np.linalg.eigvalsh(shapes.T @ shapes / len(shapes))[1:2]
+    return float(weakest.max(initial=noise))
 
 
 def _off_grid(study: Study) -> tuple[list[Term], list[str]]:

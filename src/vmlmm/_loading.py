@@ -143,8 +143,10 @@ def _load_wide(
         described = table.samples if sheet is None else match_samples(names, sheet)
     notes.remarks += table.notes
     if sheet is None and saved is None:
-        _check_orientation(values, notes)
+        _check_shape(values, notes)
     roles = replace(roles, unit=None)
+    if sheet is not None and roles.time in set(sheet.columns) - set(described.columns):
+        described[roles.time] = names  # the samples are named for their times
     if sheet is None and roles.named() and described.columns.empty:
         raise InputError(
             f"there is no sample sheet to hold the column {roles.named()[0]!r}: give one, or add --long"
@@ -171,8 +173,10 @@ def _load_wide(
     return Loaded(study, layout, values.index, np.argsort(canonical), table.annotations)
 
 
-def _check_orientation(values: pd.DataFrame, notes: Notes) -> None:
+def _check_shape(values: pd.DataFrame, notes: Notes) -> None:
     n, m = values.shape
+    if m < 20 and 3 * values.index.nunique() <= n:
+        notes.warn("most ids are repeated: if the table has a row per observation, add --long")
     if m <= max(n, 100):
         return
     shape = f"the table has {counted(n, 'row')} and {m:,} sample columns"
@@ -194,7 +198,8 @@ def _describe(sheet: pd.DataFrame, roles: Roles, notes: Notes, *, own: bool) -> 
         roles = complete_sheet_roles(sheet, replace(roles, time=time), by_name_only=own)
         samples, clock = _read_sheet(sheet, roles, None, notes)
         unused = [name for name in sheet.columns if name not in roles.named()]
-        notes.add(f"Sample columns: {_spell(roles)}" + (f"; not used: {listing(unused)}." if unused else "."))
+        spelled = _spell(roles, timed=not np.isnan(numeric_times(samples["time"])).all())
+        notes.add(f"Sample columns: {spelled}" + (f"; not used: {listing(unused)}." if unused else "."))
     elif parsed is not None:
         samples, clock = _read_sheet(parsed, _FROM_NAMES, None, notes)
         if roles.condition is not None:
@@ -265,9 +270,9 @@ def _inherit(roles: Roles, saved: Layout, frame: pd.DataFrame) -> Roles:
     )
 
 
-def _spell(roles: Roles) -> str:
+def _spell(roles: Roles, *, timed: bool = True) -> str:
     parts = {
-        "time": roles.time and [roles.time],
+        "time" if timed else "points": roles.time and [roles.time],
         "condition": roles.condition,
         "replicate": roles.replicate and [roles.replicate],
     }

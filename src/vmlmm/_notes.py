@@ -1,5 +1,6 @@
 """What a run tells its user about the choices it made."""
 
+import inspect
 import threading
 import warnings
 from collections.abc import Iterable, Iterator
@@ -23,7 +24,7 @@ class Notes:
 
     def warn(self, text: str) -> None:
         self.warnings.append(text)
-        warnings.warn(text, DataWarning, stacklevel=2)
+        warnings.warn(text, DataWarning, stacklevel=_user_level())
 
     @contextmanager
     def listening(self) -> Iterator[None]:
@@ -34,7 +35,15 @@ class Notes:
         for warning in caught:
             if warning.category is DataWarning:
                 self.warnings.append(str(warning.message))
-            warnings.warn(warning.message, stacklevel=3)
+            warnings.warn(warning.message, stacklevel=_user_level())
+
+
+def _user_level() -> int:
+    """The stacklevel that blames the code that called this package, however deep the warning arises."""
+    level, frame = 0, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("vmlmm", "contextlib"):
+        level, frame = level + 1, frame.f_back
+    return level
 
 
 def listing(names: Iterable[object], most: int = 5) -> str:

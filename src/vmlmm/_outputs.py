@@ -5,6 +5,7 @@ import os
 import re
 import warnings
 from contextlib import ExitStack
+from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -82,9 +83,9 @@ def _table(result: "Result", name: str) -> pd.DataFrame:
 
 
 def _cell(value: object) -> str:
-    if isinstance(value, float):
-        return "" if value != value else f"{value:.12g}"
-    text = "" if value is pd.NA else str(value)
+    if not isinstance(value, str):
+        return "" if value is pd.NA else f"{value:.12g}"
+    text = value
     if _FORMULA.match(text):
         text = f"'{text}"
     return '"{}"'.format(text.replace('"', '""')) if re.search(r'["\t\r\n]', text) else text
@@ -93,13 +94,16 @@ def _cell(value: object) -> str:
 def tsv(frame: pd.DataFrame) -> str:
     """Tab-separated text, with an apostrophe before any text that a spreadsheet would run."""
     # DataFrame.to_csv leaves a lone carriage return unquoted, and is slower.
-    columns = [
-        ["" if value != value else f"{value:.12g}" for value in column.tolist()]
-        if column.dtype.kind == "f"
-        else [_cell(value) for value in column.tolist()]
-        for _, column in frame.items()
-    ]
-    return "\n".join(map("\t".join, [map(_cell, frame.columns), *zip(*columns, strict=True)])) + "\n"
+    parts = []
+    for is_float, group in groupby((column for _, column in frame.items()), lambda c: c.dtype.kind == "f"):
+        columns = list(group)
+        if is_float:
+            pattern = "\t".join(["%.12g"] * len(columns))
+            rows = zip(*(column.tolist() for column in columns), strict=True)
+            parts.append([(pattern % row).replace("nan", "") for row in rows])
+        else:
+            parts += [[_cell(value) for value in column.tolist()] for column in columns]
+    return "\n".join(map("\t".join, [map(_cell, frame.columns), *zip(*parts, strict=True)])) + "\n"
 
 
 def _json(summary: dict[str, object]) -> str:

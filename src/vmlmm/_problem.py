@@ -122,6 +122,10 @@ def pose(request: Request) -> Problem:
         top=request.top,
         fdr=request.fdr,
     )
+    if study.baselines_dominate:
+        notes.add(
+            "Units differ more in level than they change; --scale center or zscore compares shapes alone."
+        )
     fixed = fix_design(complete_design(design, study, notes), study.samples)
     if not loaded.layout.has_conditions and "condition" in repr(fixed.design):
         notes.warn("the design goes by condition, but the study has only one: name the column with condition")

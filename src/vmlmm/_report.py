@@ -85,11 +85,11 @@ def _sections(result: "Result") -> Iterable[tuple[str, str, str | Callable[..., 
         )
         yield (
             "Heat map",
-            "A row is a unit, the surest first in each cluster. Grey cells are missing.",
+            "A row is a unit, the surest first in each cluster. Grey cells were not observed.",
             plot.heatmap,
         )
     if result.n_clusters > 1:
-        yield "Tree", "Patterns are cuts of this tree; --patterns sets their number.", plot.tree
+        yield "Tree", "Patterns (P) are cuts of this tree; --patterns sets their number.", plot.tree
     if len(result.model.evidence_by_k_) > 1:
         yield "Evidence", "The search keeps the number of clusters with the highest evidence.", plot.evidence
     if result._recipe.covariates:
@@ -134,7 +134,9 @@ def _picture(draw: Callable[..., object], result: "Result", description: str) ->
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure()
         draw(result, figure=figure)
-        figure.savefig(image, format="png", dpi=_DPI, metadata={"Software": None})
+        figure.savefig(
+            image, format="png", dpi=min(_DPI, 30_000 / figure.get_figheight()), metadata={"Software": None}
+        )
     source = base64.b64encode(image.getvalue()).decode()
     width = round(figure.get_figwidth() * _SHOWN_DPI)
     return f'<img alt="{description}" width="{width}" src="data:image/png;base64,{source}">'

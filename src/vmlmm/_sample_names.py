@@ -71,5 +71,6 @@ def _is_plausible(sheet: pd.DataFrame, numbers: set[float], marked: bool, min_ti
         return False
     # S1, S2, S4 and GSM1241791 count samples; they are not times.
     low, high = min(numbers), max(numbers)
-    serial = low >= 1 and all(n.is_integer() for n in numbers) and len(numbers) >= 0.7 * (high - low + 1)
-    return marked or not (serial or high >= 1e5)
+    serial = low >= 0 and all(n.is_integer() for n in numbers) and len(numbers) >= 0.7 * (high - low + 1)
+    replicated = sheet["replicate"].str.match("(?i)(bio)?r.").all()
+    return marked or bool(replicated) or not (serial or high >= 1e5)

@@ -118,6 +118,12 @@ class Study:
     def has_replicates(self) -> bool:
         return self.n_points < len(self.samples) and bool(self.variation.within_df.any())
 
+    @cached_property
+    def baselines_dominate(self) -> bool:
+        """Whether the units' means lie far apart for the size of their changes, as in log expression."""
+        change = self.variation.between.sum() / max(len(self.y), 1)
+        return self.is_dense and bool(0 < 4 * change < self.means(self.y).var())
+
     def spread(self, per_unit: NDArray[Any]) -> NDArray[Any]:
         """Repeat each unit's entry for each of its observations."""
         return np.repeat(per_unit, self.lengths)

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MAX_OVERLAID = 6
+_LONGEST_TICK = 18
 
 
 def literal(text: object, most: int = 28) -> str:
@@ -70,6 +71,11 @@ class TimeAxis:
     def is_numeric(self) -> bool:
         return self.overlaid and not self._whole.labels
 
+    @property
+    def longest_label(self) -> int:
+        names = self._whole.labels if self.overlaid else self.conditions
+        return min(max((len(str(name)) for name in names), default=0), _LONGEST_TICK)
+
     def series(self, points: pd.DataFrame) -> list[Bools]:
         """For each line to draw, which of the points lie on it."""
         if self.joined:
@@ -106,7 +112,7 @@ def label_ticks(axes: "Axes", ticks: Floats, names: list[str], room: int) -> Non
     for i in range(1, len(ticks)):
         if ticks[i] - ticks[shown[-1]] >= np.ptp(ticks) / room:
             shown.append(i)
-    labels = [literal(names[i], 18) for i in shown]
+    labels = [literal(names[i], _LONGEST_TICK) for i in shown]
     closest = np.diff(ticks[shown]).min() / np.ptp(ticks) if len(shown) > 1 else 1
     upright = max(map(len, labels)) + 1 > 1.5 * room * closest
     axes.set_xticks(ticks[shown], labels, rotation=90 if upright else 0, fontsize=7 if upright else 8)

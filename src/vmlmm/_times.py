@@ -83,16 +83,17 @@ def _read_time(text: str) -> tuple[float, str] | None:
 
 def read_times(frame: pd.DataFrame, name: str, clock: Clock | None = None) -> Times:
     """Read a column of times, on the `clock` of the training data if there is one."""
-    no_words = pd.Series("", index=frame.index, dtype=object)
-    codes, distinct = pd.factorize(as_text(frame[name]))
-    texts = ["" if is_blank(text) else text for text in distinct]
-    if any(_DATE.fullmatch(text) for text in texts):
-        numbers, clock = _read_dates(texts, clock)
-    else:
-        plain = not any(re.search(r"[0-9] ?[^-+0-9.,e ]|^[a-z]+.?[0-9]", text.lower()) for text in texts)
-        if plain and is_numeric_column(frame, name):
-            return Times(numeric_column(frame, name) + 0.0, no_words, clock or Clock())
-        numbers, clock = _read_durations(texts, name, clock)
+    try:
+        no_words = pd.Series("", index=frame.index, dtype=object)
+        return Times(numeric_column(frame, name) + 0.0, no_words, clock or Clock())
+    except InputError:
+        codes, distinct = pd.factorize(as_text(frame[name]))
+        texts = ["" if is_blank(text) else text for text in distinct]
+        dated = any(_DATE.fullmatch(text) for text in texts)
+        marked = any(re.search(r"[0-9] ?[^-+0-9.,e ]|^[a-z]+.?[0-9]", text.lower()) for text in texts)
+        if not dated and not marked and is_numeric_column(frame, name):
+            raise
+    numbers, clock = _read_dates(texts, clock) if dated else _read_durations(texts, name, clock)
     words = np.where(np.isnan(numbers), np.array(texts, dtype=object), "")
     return Times(numbers[codes], pd.Series(words[codes], index=frame.index, dtype=object), clock)
 

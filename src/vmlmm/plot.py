@@ -4,14 +4,13 @@ Each function draws in a new pyplot figure, or in the empty `figure` that it is 
 """
 
 import math
-from collections.abc import Iterable
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from vmlmm._arrays import Floats, Ints
+from vmlmm._arrays import Bools, Floats, Ints
 from vmlmm._covariates import Covariate, gating_matrix
 from vmlmm._extras import require
 from vmlmm._loading import points_frame
@@ -54,55 +53,34 @@ def curves(result: "Result", *, patterns: bool = False, figure: "Figure | None" 
         Draw the patterns instead of the clusters.
     figure : matplotlib.figure.Figure, optional
     """
-    axis = _time_axis(result)
+    axis, study = _time_axis(result), result._study
     order = np.arange(result.n_patterns) if patterns else np.argsort(result._cluster_patterns, kind="stable")
     labels = result._cluster_patterns[result._labels] if patterns else result._labels
-    most = 5 if axis.is_numeric else 4 if axis.overlaid else 3
-    n_columns = min(max(math.ceil(math.sqrt(len(order))), len(order) if len(order) < 4 else 0), most)
-    n_rows = math.ceil(len(order) / n_columns)
-    width = min(_WIDTH, 5.5 * n_columns)
-    figure = _figure(
-        figure, width, n_rows * min(0.7 * width / n_columns, 2.7) + (0.6 if axis.is_numeric else 1.2)
-    )
-    panels = figure.subplots(n_rows, n_columns, squeeze=False).ravel()
+    figure, panels = _panels(figure, len(order), axis)
     table = result._curves(_drawing_points(result), patterns=patterns)
-    limits = np.empty((len(order), 2))
-    for place, (axes, number) in enumerate(zip(panels, order, strict=False)):
+    limits = []
+    for axes, number in zip(panels, order, strict=True):
         members = np.flatnonzero(labels == number)
-        drawn = _draw_members(axes, axis, result._study, _thin(members, _MAX_MEMBERS))
-        curve = table[table.iloc[:, 0] == number]
-        _draw_curve(axes, axis, curve)
-        # Neither a stray member nor the band where no member was seen may flatten the curve.
-        bulk = np.quantile(drawn, [0.005, 0.995]) if len(drawn) else drawn
-        shown = np.concatenate([bulk, curve["mean"], curve[["lower", "upper"]].median()])
-        limits[place] = shown.min(), shown.max()
-        title = f"Pattern {number}" if patterns else f"Cluster {number}"
-        axes.set_title(title, loc="left", fontsize=9, fontweight="bold")
-        within = (
-            ""
-            if patterns or result.n_patterns == result.n_clusters
-            else f"P{result._cluster_patterns[number]}, "
-        )
-        axes.set_title(f"{within}n={len(members):,}", loc="right", fontsize=8, color="0.3")
-        axis.label(axes, room=int(8 * width / n_columns))
-        if place < (n_rows - 1) * n_columns and not axis.is_numeric:
-            axes.tick_params(labelbottom=False)
-        _tidy(axes)
-    for axes in panels[len(order) :]:
-        axes.remove()
-    _set_limits(panels, limits)
-    figure.supxlabel(axis.title, fontsize=10)
-    figure.supylabel(_value_title(result), fontsize=10)
+        limits.append(_draw_panel(axes, axis, study, members, table[table.iloc[:, 0] == number]))
+        title, size = f"{'Pattern' if patterns else 'Cluster'} {number}", f"n={len(members):,}"
+        if not patterns and result.n_patterns < result.n_clusters:
+            size = f"P{result._cluster_patterns[number]}, {size}"
+        axes.set_title(title, loc="left", y=1, pad=4, fontsize=9, fontweight="bold")
+        axes.set_title(size, loc="right", y=1, pad=4, fontsize=8, color="0.3")
+    _set_limits(panels, np.array(limits))
+    shifted = ", members at one level" if study.baselines_dominate else ""
+    figure.supylabel(_value_title(result) + shifted, x=0.1 / figure.get_figwidth(), fontsize=10)
+    figure.supxlabel(axis.title, y=0.08 / figure.get_figheight(), fontsize=10)
     if axis.overlaid and len(axis.conditions) > 1:
         names = [f" {literal(name)}" for name in axis.conditions]
-        figure.legend(panels[0].lines, names, loc="outside upper center", ncols=len(names), frameon=False)
+        figure.legend(panels[0].lines, names, loc="upper center", ncols=len(names), frameon=False, fontsize=9)
     return figure
 
 
 def heatmap(result: "Result", *, figure: "Figure | None" = None) -> "Figure":
     """Units by samples, ordered by pattern, cluster and probability; an even selection of 2,000 if more.
 
-    Units with times of their own are shown by their fitted curves.
+    Units with times of their own are shown by their fitted curves, from their first time to their last.
 
     Parameters
     ----------
@@ -117,6 +95,9 @@ def heatmap(result: "Result", *, figure: "Figure | None" = None) -> "Figure":
     rank = np.argsort(_leaf_order(result))
     units = _thin(np.lexsort([-result._responsibilities.max(axis=1), rank[labels]]), _MAX_HEATMAP_ROWS)
     values, points = _heatmap_values(result, units)
+    title = _value_title(result) + ("" if study.is_dense else ", fitted")
+    if study.baselines_dominate:
+        values, title = values - np.nanmean(values, axis=1, keepdims=True), f"{title} less the unit's mean"
     low, high = np.nanquantile(values, [0.01, 0.99])
     signed = low < 0 < high and min(-low, high) > 0.2 * max(-low, high)
     limits = (-max(-low, high), max(-low, high)) if signed else (low, high)
@@ -129,7 +110,6 @@ def heatmap(result: "Result", *, figure: "Figure | None" = None) -> "Figure":
         vmin=limits[0],
         vmax=limits[1],
     )
-    title = _value_title(result) + ("" if study.is_dense else ", fitted")
     figure.colorbar(image, ax=axes, shrink=0.4, pad=0.06, label=title)
     _label_columns(axes, points, _time_title(result))
 
@@ -172,9 +152,19 @@ def tree(result: "Result", *, figure: "Figure | None" = None) -> "Figure":
         height.append(distance)
     for number in range(result.n_patterns):
         leaves = np.flatnonzero(result._cluster_patterns[order] == number)
-        axes.plot(leaves, 0 * leaves, "o", color=_colour(number), label=f"Pattern {number}")
-    if result.n_patterns <= len(_COLOURS):
-        axes.legend(frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
+        axes.plot(leaves, 0 * leaves, "o", color=_colour(number), markersize=4)
+        root = max(node for node, owner in enumerate(pattern) if owner == number)
+        axes.annotate(
+            f"P{number}",
+            (x[root], height[root]),
+            xytext=(0, 6),
+            textcoords="offset points",
+            ha="center",
+            fontsize=8,
+            fontweight="bold",
+            color=_colour(number),
+            bbox={"facecolor": "white", "edgecolor": "none", "pad": 0.5},
+        )
     label_ticks(axes, np.arange(k, dtype=float), [str(number) for number in order], room=100)
     axes.set(xlabel="cluster", ylabel="distance between curves")
     _tidy(axes)
@@ -246,6 +236,39 @@ def _figure(figure: "Figure | None", width: float, height: float) -> "Figure":
     return figure
 
 
+def _panels(figure: "Figure | None", n: int, axis: TimeAxis) -> tuple["Figure", list["Axes"]]:
+    """A grid of n panels. Its margins are set in inches, as automatic layout takes a minute for a hundred."""
+    n_columns = min(
+        n if n < 4 else math.ceil(math.sqrt(n)), 5 if axis.is_numeric else 4 if axis.overlaid else 3
+    )
+    n_rows = math.ceil(n / n_columns)
+    figure_width = min(_WIDTH, 5.5 * n_columns)
+    left, right, across, down = 0.9, 0.15, 0.5, 0.5 if axis.is_numeric else 0.35
+    width = (figure_width - left - right - (n_columns - 1) * across) / n_columns
+    height = min(0.65 * width, 2.2)
+    top = 0.65 if axis.overlaid and len(axis.conditions) > 1 else 0.3
+    bottom = 0.6 + 0.06 * axis.longest_label
+    figure_height = top + bottom + n_rows * height + (n_rows - 1) * down
+    figure = _figure(figure, figure_width, figure_height)
+    figure.set_layout_engine("none")
+    grid = figure.add_gridspec(
+        n_rows,
+        n_columns,
+        left=left / figure_width,
+        right=1 - right / figure_width,
+        bottom=bottom / figure_height,
+        top=1 - top / figure_height,
+        wspace=across / width,
+        hspace=down / height,
+    )
+    panels = [figure.add_subplot(grid[place]) for place in range(n)]
+    for place, axes in enumerate(panels):
+        axis.label(axes, room=int(9 * width))
+        axes.tick_params(labelbottom=axis.is_numeric or place + n_columns >= n)
+        _tidy(axes)
+    return figure, panels
+
+
 def _colour(number: int) -> str:
     return _COLOURS[number % len(_COLOURS)]
 
@@ -293,8 +316,34 @@ def _subset(study: Study, units: Ints) -> Study:
     return study.take(keep).without_empty_samples()
 
 
+def _within(points: pd.DataFrame, study: Study) -> Bools:
+    """For each unit, mark the points from just before its first time to just after its last."""
+    times, seen = numeric_times(points["time"]), numeric_times(study.samples["time"])[study.columns]
+    if np.isnan(times).any() or np.isnan(seen).any():
+        return np.ones((len(study.ids), len(points)), dtype=bool)
+    margin = np.diff(np.unique(times)).max(initial=0) / 2
+    first, last = (
+        np.clip(study.reduce(end, seen), times.min(), times.max()) for end in (np.minimum, np.maximum)
+    )
+    return np.asarray((times >= first[:, None] - margin) & (times <= last[:, None] + margin))
+
+
 def _series_colour(axis: TimeAxis, series: int) -> str:
     return _COLOURS[series if axis.overlaid else series % 2]
+
+
+def _draw_panel(
+    axes: "Axes", axis: TimeAxis, study: Study, members: Ints, curve: pd.DataFrame
+) -> tuple[float, float]:
+    """Draw one cluster, and return the range of heights that shows it well."""
+    drawn = _draw_members(axes, axis, study, _thin(members, _MAX_MEMBERS))
+    if not study.is_dense and len(members):
+        curve = curve.iloc[np.flatnonzero(_within(curve, _subset(study, members)).any(axis=0))]
+    _draw_curve(axes, axis, curve)
+    # Neither a stray member nor the band where few were seen may flatten the curve.
+    bulk = np.quantile(drawn, [0.005, 0.995]) if len(drawn) else drawn
+    shown = np.concatenate([bulk, curve["mean"], curve[["lower", "upper"]].median()])
+    return float(np.nanmin(shown)), float(np.nanmax(shown))
 
 
 def _draw_members(axes: "Axes", axis: TimeAxis, study: Study, units: Ints) -> Floats:
@@ -306,11 +355,14 @@ def _draw_members(axes: "Axes", axis: TimeAxis, study: Study, units: Ints) -> Fl
         return heights[0]
     shown = _subset(study, units)
     x, owner = axis.place(shown.samples)[shown.columns], shown.spread(np.arange(len(units)))
+    y = shown.y
+    if study.baselines_dominate:
+        y = y - shown.spread(shown.means(y)) + y.mean()
     series = axis.series(shown.samples)
-    alpha = float(np.clip(4 / (len(units) * (len(series) if axis.overlaid else 1)) ** 0.8, 0.1, 0.5))
+    alpha = float(np.clip(6 / (len(units) * (len(series) if axis.overlaid else 1)) ** 0.8, 0.1, 0.5))
     for number, on_series in enumerate(series):
         cells = on_series[shown.columns]
-        means = pd.Series(shown.y[cells]).groupby([owner[cells], x[cells]]).mean()
+        means = pd.Series(y[cells]).groupby([owner[cells], x[cells]]).mean()
         if means.empty:
             continue
         vertices = np.column_stack([means.index.get_level_values(1), means])
@@ -331,7 +383,7 @@ def _draw_curve(axes: "Axes", axis: TimeAxis, curve: pd.DataFrame) -> None:
     for number, on_series in enumerate(axis.series(curve)):
         part, colour = curve[on_series], _series_colour(axis, number)
         axes.fill_between(
-            part["x"], part["lower"], part["upper"], color=colour, alpha=0.35, linewidth=0, zorder=3
+            part["x"], part["lower"], part["upper"], color=colour, alpha=0.25, linewidth=0, zorder=3
         )
         halo = [withStroke(linewidth=2.4, foreground="white", alpha=0.6)]
         marker = "o" if len(part) == 1 else ""
@@ -340,11 +392,13 @@ def _draw_curve(axes: "Axes", axis: TimeAxis, curve: pd.DataFrame) -> None:
         )
 
 
-def _set_limits(panels: Iterable["Axes"], limits: Floats) -> None:
-    """Give the panels one vertical scale, unless that would flatten the typical one."""
+def _set_limits(panels: list["Axes"], limits: Floats) -> None:
+    """Give the panels one time axis, and one vertical scale unless that would flatten the typical panel."""
+    spans = np.array([axes.get_xlim() for axes in panels if axes.has_data()])
     if np.median(np.diff(limits)) >= 0.45 * np.ptp(limits):
         limits = np.tile([limits.min(), limits.max()], (len(limits), 1))
-    for axes, (low, high) in zip(panels, limits, strict=False):
+    for axes, (low, high) in zip(panels, limits, strict=True):
+        axes.set_xlim(spans.min(), spans.max())
         if low < high:
             axes.set_ylim(low - 0.08 * (high - low), high + 0.08 * (high - low))
 
@@ -365,6 +419,7 @@ def _heatmap_values(result: "Result", units: Ints) -> tuple[Floats, pd.DataFrame
         X, W, V, _ = recipe.design.matrices(points)
         keep = np.isin(np.arange(len(study.ids)), units)
         values = result.model.fitted_curves(result._problem.data(keep), X=X, W=W, V=V)
+        values[~_within(points, _subset(study, units))] = np.nan
         return values[np.argsort(np.argsort(units))], points
     shown, axis = _subset(study, units), _time_axis(result)
     conditions = pd.Index(axis.conditions, dtype=object).get_indexer(pd.Index(shown.samples["condition"]))

@@ -104,6 +104,7 @@ def test_without_times_the_finest_grouping_gives_the_points():
         ("X0h X30min X2h", [0, 30, 120], 1),
         ("cdc28_0 cdc28_10", [0, 10], 1),
         ("wt_0_r1 wt_0_r2 wt_15_r1 mut_0_r1 mut_15_r1", [0, 0, 15, 0, 15], 2),
+        ("wt_1_r1 wt_1_r2 wt_2_r1 wt_2_r2", [1, 1, 2, 2], 1),
         ("0h_1 0h_2 6h_1 6h_2", [0, 0, 6, 6], 1),
         ("wt_0_1 wt_0_2 wt_30_1 wt_30_2", [0, 0, 30, 30], 1),
         ("D0_A D0_B D7_A D7_B", [0, 0, 7, 7], 1),
@@ -118,7 +119,23 @@ def test_sample_names_give_times_when_there_is_no_sheet(names, times, conditions
 
 
 @pytest.mark.parametrize(
-    "names", ["S1 S2 S4", "GSM1241791 GSM1241795 GSM1241899", "ctrl_1 ctrl_2 ko_1 ko_2", "a b c"]
+    "names",
+    ["S1 S2 S4", "col0 col1 col2", "GSM1241791 GSM1241795 GSM1241899", "ctrl_1 ctrl_2 ko_1 ko_2", "a b c"],
 )
 def test_serial_numbers_are_not_times(names):
     assert describe(names.split())["time"] == names.split()
+
+
+def test_a_sheet_may_name_its_samples_by_their_times():
+    table = pd.DataFrame(np.eye(3), list("abc"), ["30min", "1h", "2h"])
+    loaded = load(table, pd.DataFrame({"time": table.columns}), Roles(time="time"), Notes(), long=False)
+    assert loaded.study.samples["time"].tolist() == [30, 60, 120]
+
+
+def test_a_table_in_the_wrong_shape_gets_a_hint_at_the_callers_line(visits):
+    with pytest.warns(DataWarning) as caught:
+        load(visits, None, Roles(), Notes(), long=False)
+    assert "--long" in str(caught[-1].message)
+    assert {warning.filename for warning in caught} == {__file__}
+    with pytest.warns(DataWarning, match="transpose"):
+        describe([f"gene{i}" for i in range(500)])

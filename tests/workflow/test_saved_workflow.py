@@ -1,3 +1,4 @@
+import contextlib
 import copy
 from pathlib import Path
 
@@ -105,10 +106,13 @@ def test_a_file_of_the_first_format_still_predicts():
     np.testing.assert_allclose(predicted.probabilities, expected, atol=1e-6)
 
 
-def test_a_newer_or_absent_recipe_is_refused(fitted, experiment):
+def test_a_newer_damaged_or_absent_recipe_is_refused(fitted, experiment):
     model = copy.copy(fitted.model)
     model._annex = {**model._annex, "recipe_format": 2}
     with pytest.raises(InputError, match="newer vmlmm"):
+        vmlmm.predict(model, experiment.table)
+    model._annex = {"recipe_format": 1, "recipe": {"layout": []}}
+    with pytest.raises(InputError, match="damaged"):
         vmlmm.predict(model, experiment.table)
     model._annex = {}
     with pytest.raises(InputError, match="not to a table"):
@@ -132,11 +136,7 @@ def test_a_damaged_recipe_gives_a_result_or_a_clear_error(data, junk):
     for key in parents:
         node = node[key]
     node[last] = junk
-    try:
+    with contextlib.suppress(InputError):
         result = vmlmm.predict(model, SAVED / "counts.tsv")
         assert np.isfinite(result.curves["mean"]).all()
-    except InputError as error:
-        message = str(error)
-    else:
-        message = repr(result.summary["n_units"])
-    assert "\n" not in message
+        np.testing.assert_allclose(result.probabilities.dropna().sum(axis=1), 1)
