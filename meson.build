@@ -43,8 +43,8 @@ foreach name : ['host', 'ragged', 'portable', 'avx2', 'avx512']
   kernel_sources += name + '.pyx'
 endforeach
 foreach name : [
-  'collapsed', 'components', 'factorised', 'job', 'lanes', 'linalg', 'records', 'schedule', 'sweeps', 'tiles',
-  'weights',
+  'collapsed', 'components', 'coupled', 'factorised', 'job', 'lanes', 'linalg', 'records', 'reports',
+  'schedule', 'separable', 'sweeps', 'tiles', 'weights',
 ]
   kernel_sources += name + '.pxi'
 endforeach

@@ -54,6 +54,11 @@ class Sparse:
             np.arange(len(columns) + 1, dtype=np.int64), columns.astype(np.int32), np.ones(len(columns))
         )
 
+    def dense(self, width: int) -> Floats:
+        out = np.zeros((len(self.start) - 1, width))
+        out[self.rows(), self.columns] = self.values
+        return out
+
     def rows(self) -> Ints:
         """The row of each entry."""
         return np.repeat(np.arange(len(self.start) - 1), np.diff(self.start))

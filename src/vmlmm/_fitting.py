@@ -197,7 +197,7 @@ def fit_after_move(
     # One sweep restores the parts of the packed state that a solution does not keep.
     fit: Fit = engine.converge(mixture, q, max_sweeps=1)
     if len(core) == 2:
-        fit = moves.apply(engine, fit, moves.merges(engine, fit, [(core[0], core[1])]))
+        fit = moves.apply(engine, fit, moves.merges(engine, fit, [core]))
     else:
         fit = moves.divided(engine, fit, core[0], rng)
     problem = Problem(engine, settings, Summary.of(data), data._digest)

@@ -108,6 +108,9 @@ class Layout:
         zy[:, 1] = place[zy[:, 1]]
         self.zy = zy
         self.zz, self._zz_slot = _slots(zy, in_zz, place)
+        self.full_zz = np.zeros(len(self.zz))
+        if on_grid:
+            np.add.at(self.full_zz, self._zz_slot[self.zy_rows.columns, kind], full)
         self.wz, wz_slot = _slots(self.wy, in_wz, place)
         self._wz_slot = np.ascontiguousarray(wz_slot[:, :n_plain])
         self._totals = [
@@ -212,25 +215,38 @@ class Layout:
         blocks, ones = Sparse.indicator(self.rows.blocks), Sparse.indicator(np.zeros_like(self.rows.blocks))
         return CrossProducts(
             sizes,
-            products(self.zy_rows, self._z, self._zz_slot),
+            self._use_full(products(self.zy_rows, self._z, self._zz_slot)),
             self._use_totals(products(self.wy_rows, self._z, self._wz_slot), sizes > 0),
             products(self.wy_rows, self._w, self._ww_slot),
             products(blocks, ones, np.arange(self.n_blocks, dtype=np.int32)[:, None]),
         )
 
+    def _use_full(self, zz: Sparse) -> Sparse:
+        """Write ZᵀZ as that of the whole grid less the missing cells, wherever that is shorter."""
+        if not self.full_zz.any():
+            return zz
+        dense = zz.dense(len(self.zz) + 1)
+        _subtract(dense, len(self.zz), np.arange(len(self.zz)), self.full_zz)
+        return Sparse.of(dense)
+
     def _use_totals(self, wz: Sparse, observed: Bools) -> Sparse:
-        """Write an effect's WᵀZ as its total less the missing cells, wherever that is shorter."""
+        """The same for each effect's WᵀZ."""
         if not self._totals:
             return wz
-        dense = np.zeros((len(observed), len(self.wz)))
-        dense[wz.rows(), wz.columns] = wz.values
+        dense = wz.dense(len(self.wz))
         for total, slots, reference in self._totals:
-            plain = dense[:, slots]
-            shorter = np.count_nonzero(plain != reference, axis=1) + 1 < np.count_nonzero(plain, axis=1)
-            used = shorter if len(slots) else observed  # complete data have no slot but the total
-            dense[:, slots] = plain - used[:, None] * reference
-            dense[:, total] = used
+            if len(slots):
+                _subtract(dense, total, slots, reference)
+            else:  # complete data have no slot but the total
+                dense[:, total] = observed
         return Sparse.of(dense)
+
+
+def _subtract(table: Floats, total: int, slots: NDArray[np.integer], reference: Floats) -> None:
+    """In the rows where it leaves fewer entries, take `reference` off `slots` and put a one in `total`."""
+    plain = table[:, slots]
+    shorter = np.count_nonzero(plain != reference, axis=1) + 1 < np.count_nonzero(plain, axis=1)
+    table[:, slots], table[:, total] = plain - shorter[:, None] * reference, shorter
 
 
 def _by_block(design: Sparse, blocks: Ints, width: int, n_blocks: int) -> tuple[Sparse, Int32s]:

@@ -49,7 +49,7 @@ def problems(draw, algorithm, n_units=(1, 3, 9, 40), components=(1, 2, 3, 9), mo
     n, k, n_times, on_grid = (
         choose(*n_units),
         choose(*components),
-        choose(1, 4, 10),
+        choose(1, 4, 10, 17),
         choose(True, True, False),
     )
     n = min(n, most_pairs // k)

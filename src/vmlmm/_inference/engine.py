@@ -93,6 +93,22 @@ class Engine:
             covariates = sweeper.units.covariates if index is None else sweeper.units.covariates[index]
         return Gating(sweeper.prior.delta_precision, covariates, mass, sweeper.n_threads)
 
+    def thinned(self, size: int, seed: int) -> "Engine":
+        """An engine over a random sample of about this many units."""
+        return Engine(
+            self._thinned(size / self.everything.size, seed),
+            self.stop.max_sweeps,
+            self.stop.relative,
+            plain=self.plain,
+        )
+
+    def _thinned(self, fraction: float, seed: int) -> Sweeper:
+        whole = self.sweeper
+        units = whole.units.take(
+            np.flatnonzero(np.random.default_rng(seed).random(len(whole.units)) < fraction)
+        )
+        return Sweeper(units, whole.layout, whole.prior, whole.family, whole.n_threads)
+
     def begin(self, df: float, q: Floats | None = None) -> Fit:
         """Sweep from the paper's starting values: one component, or as many as `q` has columns."""
         sweeper, k = self.sweeper, 1 if q is None else q.shape[1]

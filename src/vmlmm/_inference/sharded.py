@@ -15,7 +15,7 @@ from vmlmm._inference import shards
 from vmlmm._inference.engine import Engine, Fit, Scope, Task
 from vmlmm._inference.shards import Plan, Request, Shard
 from vmlmm._inference.surveys import Survey
-from vmlmm._inference.sweeper import Mixture
+from vmlmm._inference.sweeper import Mixture, Sweeper
 from vmlmm._kernels import Phase, sweeps
 from vmlmm._priors import Summary
 
@@ -43,6 +43,13 @@ class ShardedEngine(Engine):
         if self._q is None or self._q[0] is not fit:
             self._q = fit, self.submit(shards.responsibilities, self.parts, mixture=fit.mixture)
         return self._q[1]
+
+    def _thinned(self, fraction: float, seed: int) -> Sweeper:
+        rows = self.client.gather(self.submit(shards.thin, self.parts, self._seeds(seed), fraction=fraction))
+        return Shard.of(np.vstack(rows), self.plan).sweeper
+
+    def _seeds(self, seed: int) -> list[list[int]]:
+        return [[seed, number] for number in range(len(self.parts))]
 
     def _proceed(self, tasks: list[Task], jobs: list[sweeps.Job]) -> None:
         if tasks[0].scope.sweeper is not None:
@@ -80,13 +87,12 @@ class ShardedEngine(Engine):
 
     def samples(self, scope: Scope, size: int, n_worst: int, seed: int) -> tuple[Scope, Scope]:
         assert scope.base is not None
-        seeds = [[seed, number] for number in range(len(self.parts))]
         q = self.shared_responsibilities(scope.base)
         futures = self.submit(
             shards.sample,
             self.parts,
             q,
-            seeds,
+            self._seeds(seed),
             fit=scope.base,
             active=scope.active,
             fraction=size / scope.size,

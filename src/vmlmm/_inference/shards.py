@@ -97,6 +97,10 @@ def misfit(shard: Shard, mixture: Mixture) -> Floats:
     return shard.sweeper.misfit(mixture)
 
 
+def thin(shard: Shard, seed: list[int], fraction: float) -> Floats:
+    return shard.Y[np.random.default_rng(seed).random(len(shard.Y)) < fraction]
+
+
 def sample(
     shard: Shard, q: Floats, seed: list[int], fit: Fit, active: tuple[int, ...], fraction: float, n_worst: int
 ) -> tuple[Floats, Floats]:

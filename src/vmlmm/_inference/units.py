@@ -1,5 +1,7 @@
 """The units as the kernels read them: sums in place of observations, sorted by pattern."""
 
+import copy
+
 import numpy as np
 
 from vmlmm._arrays import Floats, Ints, Sparse, even_width
@@ -36,6 +38,12 @@ class Units:
 
     def __len__(self) -> int:
         return len(self.order)
+
+    def take(self, rows: Ints) -> "Units":
+        other = copy.copy(self)
+        for name in ("order", "pattern", "moments", "wy", "covariates"):
+            setattr(other, name, getattr(self, name)[rows])
+        return other
 
     def restore(self, array: Floats) -> Floats:
         """Rows back in the order of the data."""

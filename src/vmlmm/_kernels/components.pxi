@@ -73,8 +73,15 @@ cdef void prepare_variances(const Model* model, Bundle* bundle) noexcept nogil:
         bundle.moment_weights[i] = -2.0 * tau[slot.block] * bundle.fitted[slot.left]
     for i in range(model.n_blocks):
         bundle.moment_weights[model.zy.n + i] = tau[i]
+    bundle.gram_weights[model.zz.n] = splat(0.0)
     for i in range(model.zz.n):
         bundle.gram_weights[i] = tau[model.zz.at[i].block] * second_moment(model, bundle, model.zz.at + i)
+        bundle.gram_weights[model.zz.n] += model.full_zz[i] * bundle.gram_weights[i]
+
+
+cdef inline vec gram_sum(const Model* model, const Bundle* bundle, int slot) noexcept nogil:
+    """One entry of Σ q w ZᵀZ."""
+    return bundle.sums[model.sums.gram + slot] + model.full_zz[slot] * bundle.sums[model.sums.gram + model.zz.n]
 
 
 cdef void add_outer(const Model* model, vec* precision, int a, int b, vec weight) noexcept nogil:
@@ -115,7 +122,7 @@ cdef void add_data(const Model* model, Bundle* bundle) noexcept nogil:
             bundle.right[rows.index[e]] += rows.value[e] * right[a]
     for i in range(model.zz.n):
         slot = model.zz.at + i
-        add_outer(model, bundle.precision, slot.left, slot.right, tau[slot.block] * bundle.sums[at.gram + i])
+        add_outer(model, bundle.precision, slot.left, slot.right, tau[slot.block] * gram_sum(model, bundle, i))
     if model.family != COLLAPSED:
         return
     for a in range(model.coordinates.n):
@@ -249,7 +256,7 @@ cdef void update_variances(const Model* model, Bundle* bundle) noexcept nogil:
     for i in range(model.wz.n):
         errors[model.wz.at[i].block] += 2.0 * sums[at.cross + i] * bundle.fitted[model.wz.at[i].right]
     for i in range(model.zz.n):
-        errors[model.zz.at[i].block] += sums[at.gram + i] * second_moment(model, bundle, model.zz.at + i)
+        errors[model.zz.at[i].block] += gram_sum(model, bundle, i) * second_moment(model, bundle, model.zz.at + i)
     for i in range(model.n_blocks + 2):
         bundle.shape[i] = model.prior_shape[i] + 0.5 * count[i]
         bundle.scale[i] = model.prior_scale[i] + 0.5 * vmax(splat(0.0), squares[i])

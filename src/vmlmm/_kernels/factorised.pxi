@@ -24,6 +24,7 @@ cdef void assign_factorised(const Visit* visit, const Segment* segment, Workspac
     for v in range(visit.n_bundles):
         bundle, local = visit.bundles + v, work.local + v
         open_segment(visit, bundle, pattern, local)
+        project(visit, bundle, pattern, bundle.fitted, local.offset)
         local.scalars[DISTANCE] += bundle.tau[TAU_A] * bundle.centre[s1]
         for i in range(s1):
             local.state_weights[i] = 2.0 * (local.offset[i] - bundle.tau[TAU_A] * bundle.centre[i])
@@ -93,7 +94,7 @@ cdef double solve_effects(
     cdef vec* precision = work.across + first // LANES * (size + s1)
     cdef vec* moment = work.small
     cdef vec* column = moment + size
-    cdef vec* state = column + s1
+    cdef vec* state = column + 4 * s1
     cdef const double* frozen
     cdef double* row
     cdef double bound = 0.0

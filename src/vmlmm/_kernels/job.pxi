@@ -110,10 +110,13 @@ cdef class Job(Memory):
             work.weight = self.vectors(n_bundles * TILE)
             work.logit = self.vectors(n_bundles * TILE if run.visit.paired else 0)
             work.tile = self.vectors((s1 + 2) * TILE)
-            work.small = self.vectors(2 * size + 4 * s1 + model.n_state)
+            work.small = self.vectors(2 * size + 4 * s1 + model.n_state)  # factorise and invert need 4 s1
             work.wide = self.vectors(s1 * model.coordinates.n if size > s1 else 0)
             work.entries = self.vectors(2 * model.wz.n)
             work.across = self.vectors(0 if model.family == COLLAPSED else TILE // LANES * (size + s1))
+            work.first_entry = <int*> self.zeros(s1 + 1, sizeof(int))
+            work.coordinate = <int*> self.zeros(model.wz.n, sizeof(int))
+            work.squares = <double*> self.zeros(s1, sizeof(double))
             work.local = <Local*> self.zeros(n_bundles, sizeof(Local))
             for v in range(n_bundles):
                 local = work.local + v
@@ -145,11 +148,11 @@ cdef class Job(Memory):
             bundle.log_gamma, bundle.plain_scale = self.vectors(variances), self.vectors(variances)
             bundle.fitted, bundle.moved = self.vectors(model.coordinates.n), self.vectors(model.coordinates.n)
             bundle.spread = self.vectors(model.coordinates.size)
-            bundle.moment_weights, bundle.gram_weights = self.vectors(model.n_moments), self.vectors(model.zz.n)
+            bundle.moment_weights, bundle.gram_weights = self.vectors(model.n_moments), self.vectors(model.zz.n + 1)
             bundle.centre = self.vectors(model.n_effects + 1)
             if self.run.learn and self.run.max_sweeps:
                 bundle.precision = self.vectors(model.theta.size * (1 if model.family == COLLAPSED else 2))
-                bundle.right, bundle.scratch = self.vectors(n), self.vectors(max(n, model.coordinates.n))
+                bundle.right, bundle.scratch = self.vectors(n), self.vectors(max(4 * n, model.coordinates.n))
         return 0
 
     cdef int allocate_units(self, responsibilities, frozen, bint keep, bint report, bint gradients) except -1:

@@ -8,6 +8,7 @@ from libc.string cimport memcpy, memset
 cdef extern from "products.h" nogil:
     ctypedef double vec
     enum: LANES
+    void prefetch(const void* address)
     vec splat(double x)
     vec vmax(vec a, vec b)
     vec vsqrt(vec x)
@@ -17,6 +18,7 @@ cdef extern from "products.h" nogil:
     vec mantissa(vec x, vec* exponent)
     vec partner(const vec* row, int v, int stride)
     vec dot(const vec* a, const vec* b, int n)
+    void four_dots(const vec* a, const vec* b, int stride, int n, vec* out)
     double lane_sum(vec x)
     double lane_max(vec x)
     int any_above(vec x, double limit)

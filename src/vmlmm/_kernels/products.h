@@ -66,3 +66,12 @@ INLINE vec dot(const vec *a, const vec *b, int n) {
     for (; i < n; i++) sum[0] += a[i] * b[i];
     return (sum[0] + sum[1]) + (sum[2] + sum[3]);
 }
+
+/* out[r] = dot(a, b + r * stride, n) for r < 4, reading `a` once: it comes from a matrix too large for the cache. */
+INLINE void four_dots(const vec *a, const vec *b, int stride, int n, vec *out) {
+    vec sum[4] = {splat(0.0), splat(0.0), splat(0.0), splat(0.0)};
+    for (int i = 0; i < n; i++) {
+        UNROLL for (int r = 0; r < 4; r++) sum[r] += a[i] * b[r * stride + i];
+    }
+    UNROLL for (int r = 0; r < 4; r++) out[r] = sum[r];
+}

@@ -48,11 +48,13 @@ cdef struct Model:
     int n_moments       # width of a unit's moments
     int n_state         # width of a unit's state in the paper's families: x, `own` by block, E|x|²
     Blocks theta, coordinates, effects
+    bint separable      # see separable.pxi
     Sparse to_theta     # coordinates as combinations of θ
     const int32_t* role
     const int32_t* position     # of β, then b, in θ
     const int32_t* auxiliary    # for each coordinate, its auxiliary row of θ's precision, or −1
     Slots zy, wy, zz, wz, ww
+    const double* full_zz       # ZᵀZ with nothing missing. Patterns refer to it as the slot after the last
     Sparse prior_precision      # of β, lower triangle
     const double* prior_mean
     double prior_log_det
@@ -120,13 +122,19 @@ cdef struct Workspace:
     vec* tile           # scratch of TILE × (effects + 2)
     vec* small          # scratch of the size of a few unit-effect matrices
     vec* wide           # scratch of effects × coordinates
-    vec* entries        # scratch of two per WᵀZ slot
+    vec* entries        # scratch of two per slot of WᵀZ
     vec* across         # scratch for arrays that have units along the lanes
     const double* moments[TILE]
     const double* wy[TILE]
     const double* covariates[TILE]
     const double* state[TILE]
     int picked[TILE]
+    # The pattern in hand, from list_entries().
+    int* first_entry
+    int* coordinate
+    double* squares
+    const double* values
+    const int32_t* slots
 
 cdef struct Visit:
     # Some components over some units: all that a pass needs.
@@ -176,6 +184,8 @@ cdef class Structure(Memory):
         self.slots(layout.zz, &model.zz)
         self.slots(layout.wz, &model.wz)
         self.slots(layout.ww, &model.ww)
+        model.separable = 0 < model.n_effects == model.effects.size == model.wy.n
+        model.full_zz = self.doubles(layout.full_zz, model.zz.n)
         model.prior_precision = sparse(self, layout.place(prior.beta_precision), model.theta.n)
         model.prior_mean = self.doubles(layout.scatter(prior.beta_mean), model.theta.n)
         model.prior_log_det = np.linalg.slogdet(prior.beta_precision)[1]
@@ -188,7 +198,7 @@ cdef class Structure(Memory):
         at.moments = 0
         at.gate = model.n_moments
         at.gram = at.gate + n_covariates
-        at.counts = at.gram + model.zz.n
+        at.counts = at.gram + model.zz.n + 1
         at.size = at.counts + model.n_blocks
         at.weight, at.bound, at.absorbed = at.size + 1, at.size + 2, at.size + 3
         at.own = at.absorbed + (model.coordinates.size if family == COLLAPSED else 0)

@@ -22,6 +22,7 @@
 
 #define INLINE static inline
 #define UNROLL
+#define prefetch(address) ((void)0)
 typedef double vec;
 INLINE vec splat(double x) { return x; }
 INLINE vec vmax(vec a, vec b) { return a > b ? a : b; }
@@ -47,7 +48,8 @@ INLINE vec mantissa(vec x, vec *exponent) {
 #endif
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 12")
-typedef double vec __attribute__((vector_size(8 * LANES), may_alias));
+#define prefetch(address) __builtin_prefetch(address, 0, 2)
+typedef double vec __attribute__((vector_size(8 * LANES)));
 typedef uint64_t bits __attribute__((vector_size(8 * LANES)));
 
 INLINE vec splat(double x) { return x - (vec){0}; }

@@ -57,7 +57,6 @@ cdef inline void sparse_add(const Sparse* rows, int row, vec weight, vec* out) n
 
 cdef void open_segment(const Visit* visit, const Bundle* bundle, int pattern, Local* local) noexcept nogil:
     """The terms of Δ and c that every unit of a pattern has."""
-    project(visit, bundle, pattern, bundle.fitted, local.offset)
     local.scalars[DISTANCE] = sparse_dot(&visit.units.zz, pattern, bundle.gram_weights)
     local.scalars[CONSTANT] = bundle.offset[0] - HALF_LOG_2PI * visit.units.sizes[pattern] + 0.5 * (
         sparse_dot(&visit.units.counts, pattern, bundle.log_tau + TAU_ERROR)
@@ -103,11 +102,17 @@ cdef inline int64_t unit_at(const Visit* visit, int64_t place) noexcept nogil:
 cdef inline void open_tile(const Visit* visit, Workspace* work, int64_t start, int count) noexcept nogil:
     cdef const Model* model = visit.model
     cdef int64_t unit
-    cdef int u
+    cdef int u, line
     for u in range(count):
         unit = unit_at(visit, start + u)
         work.moments[u] = visit.units.moments + unit * model.n_moments
         work.wy[u] = visit.units.wy + unit * model.wy.n
+    if visit.index != NULL:  # scattered rows defeat the processor's own look-ahead
+        for u in range(min(<int64_t> count, visit.n - start - TILE)):
+            unit = visit.index[start + TILE + u]
+            prefetch(visit.units.wy + unit * model.wy.n)
+            for line in range(min(4, model.n_moments // 8 + 1)):
+                prefetch(visit.units.moments + unit * model.n_moments + 8 * line)
     if model.n_covariates:
         for u in range(count):
             work.covariates[u] = visit.units.covariates + unit_at(visit, start + u) * model.n_covariates

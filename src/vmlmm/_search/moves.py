@@ -21,7 +21,7 @@ BATCH = 3e7  # doubles held by the runs of one batch
 T = TypeVar("T")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Move:
     """The components of `scope` replaced by those of `fit`. `core` are those that the move is about."""
 
@@ -107,16 +107,17 @@ def splits(engine: Engine, fit: Fit, components: Sequence[int], rng: np.random.G
             for trial in promising(found)
         ]
         for move in measure(engine, proposals):
-            if move.core not in best or _merit(move) > _merit(best[move.core]):
+            if move.core not in best or merit(move) > merit(best[move.core]):
                 best[move.core] = move
     return list(best.values())
 
 
-def _merit(split: Move) -> tuple[bool, float]:
+def merit(split: Move) -> tuple[bool, float]:
+    """A split that emptied a child loses little, but is no split."""
     return bool(split.fit.counts.min() > 0.5), split.gain
 
 
-def merges(engine: Engine, fit: Fit, pairs: Sequence[tuple[int, int]]) -> list[Move]:
+def merges(engine: Engine, fit: Fit, pairs: Sequence[tuple[int, ...]]) -> list[Move]:
     """Each pair as one component, started from the larger."""
     moves = []
     for batch in batches(pairs, fit, lambda pair: 2 * fit.counts[list(pair)].sum()):

@@ -1,0 +1,39 @@
+"""Which moves have failed, so that none is tried twice on the same units."""
+
+import numpy as np
+
+from vmlmm._arrays import Bools, Floats
+from vmlmm._inference.surveys import SKETCH
+
+CHANGED = 0.03  # a move is worth another try once this share of its units has changed
+
+Core = tuple[int, ...]
+
+
+class Failures:
+    """Components are renumbered all the time, so a move is known by its kind and a sketch of its units.
+
+    `known` is the search's own record, and is updated in place.
+    """
+
+    def __init__(self, known: dict[str, list[list[float]]], sketches: Floats, counts: Floats) -> None:
+        self._known, self._sketches, self._counts = known, sketches, counts
+
+    def _matches(self, kind: str, cores: list[Core]) -> Bools:
+        """(cores, known failures): whether they are on the same units."""
+        known = np.array(self._known.get(kind, [])).reshape(-1, SKETCH)
+        sketches = np.array([self._sketches[list(core)].sum(axis=0) for core in cores]).reshape(-1, 1, SKETCH)
+        sizes = np.array([self._counts[list(core)].sum() for core in cores])
+        return np.asarray(((known - sketches) ** 2).mean(axis=2) < CHANGED * sizes[:, None])
+
+    def untried(self, kind: str, cores: list[Core]) -> list[Core]:
+        return [
+            core
+            for core, tried in zip(cores, self._matches(kind, cores).any(axis=1), strict=True)
+            if not tried
+        ]
+
+    def remember(self, kind: str, cores: list[Core]) -> None:
+        self._known.setdefault(kind, []).extend(
+            self._sketches[list(core)].sum(axis=0).tolist() for core in cores
+        )
