@@ -168,7 +168,7 @@ def _reference(study: Study, counts: Floats, notes: Notes) -> tuple[Bools, Float
     usable = np.asarray(positive.all(axis=1))
     if usable.sum() >= min(_FEW_GENES, len(counts) / 2):
         return usable, np.log(counts[usable]).mean(axis=1)
-    notes.add("Nearly every gene has a zero, so size factors use the positive counts alone.")
+    notes.add("Few genes are free of zeros, so size factors use the positive counts alone.")
     usable = np.asarray(positive.any(axis=1))
     log_means = np.nanmean(_logs(counts[usable]), axis=1)
     # Without the zeros, the factors no longer have a geometric mean near 1 by construction.

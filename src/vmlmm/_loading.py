@@ -3,6 +3,7 @@
 import os
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,7 @@ from vmlmm._times import Clock, as_text, read_times
 
 Source = str | os.PathLike[str] | pd.DataFrame
 _COLUMNS = ["condition", "time", "replicate"]
+_NAMED_TIME = "(time in the name)"
 _FROM_NAMES = Roles("time", ("condition",), "replicate")
 
 
@@ -109,9 +111,28 @@ def _samples(condition: Any, time: Any, replicate: Any, index: "pd.Index[Any]") 
     )
 
 
-def _joined(frame: pd.DataFrame, names: tuple[str, ...]) -> NDArray[np.object_]:
+def _respelled(labels: "pd.Series[str]", name: str, notes: Notes) -> "pd.Series[str]":
+    """Take a rare "WT" among many "wt" for a slip. Common spellings may be meant, as "Aa" and "aa" are."""
+    counts = labels.value_counts().sort_index().sort_values(ascending=False, kind="stable")
+    usual: dict[str, str] = {}
+    slips = {}
+    for label, count in zip(counts.index, counts, strict=True):
+        main = usual.setdefault(" ".join(normalize("NFKC", label).casefold().split()).rstrip("."), label)
+        if main == label:
+            continue
+        if 4 * count <= counts[main] or normalize("NFC", main) == normalize("NFC", label):
+            slips[label] = main
+            notes.warn(f"column {name!r}: {label!r} is taken to be {main!r}")
+        else:
+            notes.warn(f"column {name!r}: {label!r} and {main!r} are taken to differ")
+    return labels.map(lambda label: slips.get(label, label)) if slips else labels
+
+
+def _joined(frame: pd.DataFrame, names: tuple[str, ...], notes: Notes) -> NDArray[np.object_]:
     """The text of these columns, side by side."""
-    parts = [np.asarray(as_text(frame[name]), dtype=object) for name in names if name]
+    parts = [
+        np.asarray(_respelled(as_text(frame[name]), name, notes), dtype=object) for name in names if name
+    ]
     joined = parts[0] if parts else np.full(len(frame), "", dtype=object)
     for part in parts[1:]:
         joined = joined + "/" + part
@@ -195,23 +216,13 @@ def _describe(sheet: pd.DataFrame, roles: Roles, notes: Notes, *, own: bool) -> 
         time, conditions = sheet_groups(sheet, roles)
         roles = replace(roles, condition=conditions if roles.condition is None else roles.condition)
     if time:
-        roles = complete_sheet_roles(sheet, replace(roles, time=time), by_name_only=own)
-        samples, clock = _read_sheet(sheet, roles, None, notes)
-        unused = [name for name in sheet.columns if name not in roles.named()]
-        spelled = _spell(roles, timed=not np.isnan(numeric_times(samples["time"])).all())
-        notes.add(f"Sample columns: {spelled}" + (f"; not used: {listing(unused)}." if unused else "."))
+        samples, clock, roles = _by_columns(sheet, replace(roles, time=time), None, notes, own=own)
     elif parsed is not None:
-        samples, clock = _read_sheet(parsed, _FROM_NAMES, None, notes)
-        if roles.condition is not None:
-            samples["condition"] = _joined(sheet, roles.condition)
-        roles = Roles("", (), "")
-        notes.add(
-            f"Times were read from the sample names ({_example(samples)}); a sample sheet overrides this."
-        )
+        samples, clock, roles = _by_names(parsed, sheet, roles, None, notes, own=own)
     else:
         grouped = bool(roles.condition)
         labels = [0.0] * len(names) if grouped else names
-        samples = _samples(_joined(sheet, roles.condition or ()), labels, "", sheet.index)
+        samples = _samples(_joined(sheet, roles.condition or (), notes), labels, "", sheet.index)
         clock, roles = Clock(), Roles("", roles.condition or (), "")
         if not grouped:
             notes.add(
@@ -231,14 +242,11 @@ def _describe_again(
     new = [name for name in names if name not in known]
     use_sheet = roles.time or new or (saved.roles.time and not own)
     if use_sheet and (time := sheet_time(sheet, roles, by_name_only=own)):
-        roles = complete_sheet_roles(sheet, replace(roles, time=time), by_name_only=own)
-        return _read_sheet(sheet, roles, saved.clock, notes)[0]
+        return _by_columns(sheet, replace(roles, time=time), saved.clock, notes, own=own)[0]
     parsed = sheet_from_names(names, min_times=1) if new else None
     complete = bool(known) and set(known) <= set(names)
     if parsed is not None and not (complete and saved.roles.time):
-        samples = _read_sheet(parsed, _FROM_NAMES, saved.clock, notes)[0]
-        notes.add(f"Times were read from the sample names ({_example(samples)}).")
-        return samples
+        return _by_names(parsed, sheet, roles, saved.clock, notes, own=own)[0]
     if new and not complete:
         raise InputError(
             f"the model does not know the samples {listing(new)}: describe them in a sample sheet"
@@ -248,6 +256,32 @@ def _describe_again(
     names = [name for name in names if name in known]
     condition, times, replicate = zip(*(known[name] for name in names), strict=True)
     return _samples(condition, times, replicate, pd.Index(names, dtype=object))
+
+
+def _by_columns(
+    sheet: pd.DataFrame, roles: Roles, clock: Clock | None, notes: Notes, *, own: bool
+) -> tuple[pd.DataFrame, Clock, Roles]:
+    roles = complete_sheet_roles(sheet, roles, by_name_only=own)
+    samples, clock = _read_sheet(sheet, roles, clock, notes)
+    unused = [name for name in sheet.columns if name not in roles.named()]
+    spelled = _spell(roles, timed=not np.isnan(numeric_times(samples["time"])).all())
+    notes.add(f"Sample columns: {spelled}" + (f"; not used: {listing(unused)}." if unused else "."))
+    return samples, clock, roles
+
+
+def _by_names(
+    parsed: pd.DataFrame, sheet: pd.DataFrame, roles: Roles, clock: Clock | None, notes: Notes, *, own: bool
+) -> tuple[pd.DataFrame, Clock, Roles]:
+    """Take the times from the sample names, and the conditions too unless the sheet has some."""
+    samples, clock = _read_sheet(parsed, _FROM_NAMES, clock, notes)
+    timed = sheet.assign(**{_NAMED_TIME: parsed["time"]})
+    conditions = (
+        complete_sheet_roles(timed, replace(roles, time=_NAMED_TIME), by_name_only=own).condition or ()
+    )
+    if conditions or roles.condition is not None:
+        samples["condition"] = pd.Series(_joined(sheet, conditions, notes), index=samples.index, dtype=object)
+    notes.add(f"Times were read from the sample names ({_example(samples)}); a sample sheet overrides this.")
+    return samples, clock, Roles("", conditions, "")
 
 
 def _inherit(roles: Roles, saved: Layout, frame: pd.DataFrame) -> Roles:
@@ -293,8 +327,9 @@ def _read_sheet(
 ) -> tuple[pd.DataFrame, Clock]:
     assert roles.time
     numbers, words, clock = read_times(sheet, roles.time, clock)
+    words = _respelled(words, roles.time, notes)
     timed, worded = ~np.isnan(numbers), (words != "").to_numpy()
-    conditions = _joined(sheet, roles.condition or ())
+    conditions = _joined(sheet, roles.condition or (), notes)
     names = sheet.index.to_numpy()
     for name in roles.condition or ():
         blank = (as_text(sheet[name]) == "").to_numpy()
@@ -317,7 +352,7 @@ def _read_sheet(
     if blank.any():
         notes.add(f"Samples without a time are each a point of their own: {listing(names[blank])}.")
     times = np.where(timed, numbers.astype(object), np.where(worded, words.to_numpy(), names))
-    return _samples(conditions, times, _joined(sheet, (roles.replicate or "",)), sheet.index), clock
+    return _samples(conditions, times, _joined(sheet, (roles.replicate or "",), notes), sheet.index), clock
 
 
 def _load_long(source: Source, roles: Roles, notes: Notes, saved: Layout | None) -> Loaded:
@@ -336,9 +371,9 @@ def _load_long(source: Source, roles: Roles, notes: Notes, saved: Layout | None)
     y = numeric_column(frame, roles.value)
     times, clock = _long_times(frame, roles.time, ids[codes], ~np.isnan(y), saved, notes)
     cells = _samples(
-        _joined(frame, roles.condition or ()),
+        _joined(frame, roles.condition or (), notes),
         times,
-        _joined(frame, (roles.replicate or "",)),
+        _joined(frame, (roles.replicate or "",), notes),
         pd.RangeIndex(len(frame)),
     )
     seen = ~np.isnan(y) & (cells["time"] != "").to_numpy() & cells["time"].notna().to_numpy()
@@ -382,11 +417,12 @@ def _long_times(
 ) -> tuple[NDArray[Any], Clock]:
     """Each row's time: numbers with NaN for none, or labels with "" for none."""
     numbers, words, clock = read_times(frame, name, saved.clock if saved else None)
+    words = _respelled(words, name, notes)
     timed, worded = ~np.isnan(numbers), (words != "").to_numpy()
     if worded.any() and timed.sum() > worded.sum() and not clock.unit:
         row = int(np.argmax(worded))
         raise InputError(
-            f"column {name!r} has {words.iloc[row]!r}, no time, in row {frame.index[row]} ({units[row]!r})"
+            f"row {frame.index[row]} ({units[row]!r}), column {name!r}: {words.iloc[row]!r} is not a time"
         )
     if timed.any() and worded.any():
         notes.warn(

@@ -50,16 +50,12 @@ def write_result(result: "Result", folder: str | os.PathLike[str], *, overwrite:
     check_folder(folder, overwrite=overwrite)
     path = Path(folder)
     path.mkdir(parents=True, exist_ok=True)
-    # Every file is whole on disk before the first takes its place, so a full disk leaves the earlier set.
-    with ExitStack() as stack:
-        for name in (*_TABLES, SUMMARY):
-            text = _json(result.summary) if name == SUMMARY else tsv(_table(result, name))
-            file = stack.enter_context(replacing(path / (name if name == SUMMARY else f"{name}.tsv")))
-            file.write(text.encode(errors="backslashreplace"))
-            file.flush()
-            os.fsync(file.fileno())
-        if result._fitted:
-            result.model.save(path / MODEL)
+    try:
+        _write_together(result, path)
+    except OSError as error:
+        # On its way out, each pending file has put its own name on the error.
+        error.filename = os.fspath(path)
+        raise
     if report:
         try:
             page = render_report(result)
@@ -73,6 +69,19 @@ def write_result(result: "Result", folder: str | os.PathLike[str], *, overwrite:
             error.add_note(f"(the other results were written{stale})")
             raise
     (path / REPORT).unlink(missing_ok=True)  # it would describe the results just replaced
+
+
+def _write_together(result: "Result", path: Path) -> None:
+    # Every file is whole on disk before the first takes its place, so a full disk leaves the earlier set.
+    with ExitStack() as stack:
+        for name in (*_TABLES, SUMMARY):
+            text = _json(result.summary) if name == SUMMARY else tsv(_table(result, name))
+            file = stack.enter_context(replacing(path / (name if name == SUMMARY else f"{name}.tsv")))
+            file.write(text.encode(errors="backslashreplace"))
+            file.flush()
+            os.fsync(file.fileno())
+        if result._fitted:
+            result.model.save(path / MODEL)
 
 
 def _table(result: "Result", name: str) -> pd.DataFrame:

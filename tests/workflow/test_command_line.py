@@ -41,7 +41,7 @@ def test_fit_writes_what_the_library_finds(files, command, fitted):
 
 def test_predict_needs_only_the_model_and_the_table(files, command):
     command(*QUICK, "--clusters", 5, "--patterns", 2)
-    assert command("predict", "out/model.npz", "table.csv", "--out", "again", "--threads", 1)[0] == 0
+    assert command("predict", "out/model.npz", "table.csv", "--out", "again", "--no-report")[0] == 0
     first, second = (pd.read_csv(f"{name}/clusters.tsv", sep="\t") for name in ("out", "again"))
     columns = ["cluster", "probability", "pattern"]
     np.testing.assert_allclose(second[columns], first[columns], atol=1e-8)

@@ -139,3 +139,21 @@ def test_a_table_in_the_wrong_shape_gets_a_hint_at_the_callers_line(visits):
     assert {warning.filename for warning in caught} == {__file__}
     with pytest.warns(DataWarning, match="transpose"):
         describe([f"gene{i}" for i in range(500)])
+
+
+def test_a_rare_spelling_of_a_condition_is_a_slip_and_a_common_one_is_meant():
+    with pytest.warns(DataWarning, match="'WT' is taken to be 'wt'"):
+        found = describe(time=[0, 1, 2, 3, 4] * 2, strain=["WT"] + ["wt"] * 4 + ["ko"] * 5)
+    assert found["condition"] == ["wt"] * 5 + ["ko"] * 5
+    with pytest.warns(DataWarning, match="taken to differ"):
+        assert describe(time=[0, 1] * 2, genotype=["Aa", "Aa", "aa", "aa"])["condition"] == [
+            "Aa",
+            "Aa",
+            "aa",
+            "aa",
+        ]
+
+
+def test_a_sheet_without_times_still_gives_the_conditions():
+    found = describe(["t0_r1", "t5_r1", "t0_r2", "t5_r2"], genotype=["wt", "wt", "ko", "ko"])
+    assert (found["time"], found["condition"]) == ([0, 5, 0, 5], ["wt", "wt", "ko", "ko"])

@@ -140,3 +140,11 @@ def test_a_damaged_recipe_gives_a_result_or_a_clear_error(data, junk):
         result = vmlmm.predict(model, SAVED / "counts.tsv")
         assert np.isfinite(result.curves["mean"]).all()
         np.testing.assert_allclose(result.probabilities.dropna().sum(axis=1), 1)
+
+
+def test_new_sample_names_that_hold_times_need_no_sheet(experiment):
+    table, sheet, _ = experiment
+    names = sheet["condition"] + "_" + sheet["time"].astype(str) + "min_" + sheet["replicate"]
+    result = vmlmm.cluster(table.set_axis(names, axis=1))
+    renamed = table.set_axis(names.str.replace("120min", "2h").str.replace("_r", "_rep"), axis=1)
+    assert_same(vmlmm.predict(result, renamed), result)
