@@ -103,7 +103,7 @@ def test_every_kind_of_term_is_saved(experiment, tmp_path):
 def test_a_file_of_the_first_format_still_predicts():
     predicted = vmlmm.predict(SAVED / "model.npz", SAVED / "counts.tsv")
     expected = pd.read_csv(SAVED / "probabilities.tsv", sep="\t", index_col="id")
-    np.testing.assert_allclose(predicted.probabilities, expected, atol=1e-6)
+    np.testing.assert_allclose(predicted.probabilities, expected, rtol=1e-5, atol=1e-12)
 
 
 def test_a_newer_damaged_or_absent_recipe_is_refused(fitted, experiment):
