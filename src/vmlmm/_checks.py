@@ -5,7 +5,6 @@ from numbers import Integral, Real
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from vmlmm._arrays import Floats
 from vmlmm._errors import InputError
@@ -18,10 +17,10 @@ def numbers(value: object, name: str) -> Floats:
     try:
         if isinstance(value, pd.DataFrame | pd.Series):
             return _frame_numbers(value, name)
-        if isinstance(value, sparse.sparray | sparse.spmatrix):
-            value = sparse.csr_array(value).toarray()
+        if hasattr(value, "toarray"):  # a sparse matrix
+            value = value.toarray()
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(np.result_type(value.dtype, np.float64)).filled(np.nan)
+            value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
         array = np.asarray(value)
         if value is None or array.dtype.kind not in "biufO":
             raise TypeError(f"got {'None' if value is None else array.dtype}")

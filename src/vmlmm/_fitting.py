@@ -67,7 +67,7 @@ class Problem:
         if settings.checkpoint is not None:
             path = f"{settings.checkpoint}.{restart}" if restart else settings.checkpoint
             checkpoint = Checkpoint(path, {**self._identity, "random_state": repr(seed if seeded else None)})
-        goal = settings.goal(self.summary.n_units)
+        goal = settings.goal(self.summary.n_observed_units)
         with progress_bar(settings.progress, self.offset) as report:
             return search(self.engine, settings.search, goal, settings.df, seed, checkpoint, report)
 
@@ -78,7 +78,7 @@ class Problem:
         fit, sweeper = state.fit, self.engine.sweeper
         components = sweeper.unpack(fit.mixture.parameters).take(order)
         rows = sweeper.layout.rows
-        covariance = self.engine.everything.gating.laplace(fit.mixture.delta, fit.counts.sum())[0]
+        covariance = self.engine.everything.gating.covariance(fit.mixture.delta, fit.counts.sum())
         # Measuring δ from another first component is a linear map, which changes no probability.
         change = np.kron(
             (np.eye(fit.k)[order[1:]] - np.eye(fit.k)[order[0]])[:, 1:], np.eye(fit.mixture.delta.shape[1])
@@ -112,7 +112,7 @@ class Problem:
     def conclude(self, state: State, data: Data, *, by_size: bool) -> Solution:
         fit = state.fit
         self.engine.release()
-        assignment = assign(self.engine.sweeper, fit.mixture, fit.q)
+        assignment = assign(self.engine.sweeper, fit.mixture, data.U, fit.q)
         sizes = np.bincount(assignment.responsibilities.argmax(axis=1), minlength=fit.k).astype(np.float64)
         order = size_order(sizes, fit.counts) if by_size else np.arange(fit.k)
         assignment = replace(assignment, responsibilities=assignment.responsibilities.take(order, axis=1))

@@ -4,6 +4,7 @@
 Σ q log p = <S, δ> − Σ_i log Σ_j exp(u_i δ_j).
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from vmlmm._arrays import Floats, even_width
 from vmlmm._data import distinct_rows
 from vmlmm._kernels import sweeps
 
+LOG_2PI = math.log(2 * math.pi)
 LONGEST_STEP = 10.0  # in logits; under separation the quadratic model holds no further
 
 
@@ -33,7 +35,7 @@ class Point:
 
 
 class Gating:
-    """The gating problem for some weighted units. `covariates` has even width, and none means an intercept."""
+    """The gating problem for some weighted units. `covariates` has even width; None is an intercept."""
 
     def __init__(
         self, precision: Floats, covariates: Floats | None, weights: Floats | None, n_threads: int
@@ -49,7 +51,7 @@ class Gating:
             self._extent = np.abs(self._rows).max(axis=0, initial=0)[: self.width]
 
     def log_prior(self, delta: Floats) -> float:
-        constant = (len(delta) - 1) * (self._log_det - self.width * np.log(2 * np.pi))
+        constant = (len(delta) - 1) * (self._log_det - self.width * LOG_2PI)
         return 0.5 * float(constant - np.vdot(delta @ self.precision, delta))
 
     def at(self, delta: Floats, factor: Floats | None = None) -> Point:
@@ -127,22 +129,33 @@ class Gating:
         hessian[np.diag_indices_from(hessian)] *= 1 + 1e-13  # collinear covariates in large units
         return np.asarray(np.linalg.cholesky(hessian), np.float64)
 
-    def laplace(self, delta: Floats, n_units: float) -> tuple[Floats, float]:
-        """Σ_δ for the free rows, and the terms that take the place of log p(δ) in the evidence."""
+    def covariance(self, delta: Floats, n_units: float) -> Floats:
+        """Σ_δ for the free rows."""
+        if self.constant:
+            return Gating(self.precision, np.array([[1.0, 0.0]]), np.array([n_units]), 1).covariance(
+                delta, n_units
+            )
+        return _inverse(self._factor(self._hessian(delta)))
+
+    def laplace(self, delta: Floats, n_units: float) -> float:
+        """What the evidence estimate has over the bound, when q(δ) is relaxed from a point to a normal."""
         k, d = delta.shape
         if k == 1:
-            return np.zeros((0, 0)), 0.0
-        if self.constant:  # the Hessian is diagonal minus rank one
-            p = np.exp(delta[:, 0] - np.logaddexp.reduce(delta[:, 0]))
-            diagonal = n_units * p[1:] + self.precision[0, 0]
-            ratio = p[1:] / diagonal
-            slack = p[0] + self.precision[0, 0] * ratio.sum()
-            covariance = np.diag(1 / diagonal) + n_units / slack * np.outer(ratio, ratio)
-            log_det, trace = np.log(diagonal).sum() + np.log(slack), self.precision[0, 0] * covariance.trace()
+            return 0.0
+        if self.constant:
+            precision = float(self.precision[0, 0])
+            log_det, trace = sweeps.intercept_laplace(delta[:, 0], n_units, precision)
+            trace *= precision
         else:
             factor = self._factor(self._hessian(delta))
-            covariance = linalg.cho_solve((factor, True), np.eye(len(factor)), check_finite=False)
-            log_det = 2 * np.log(factor.diagonal()).sum()
-            trace = np.einsum("jajb,ab->", covariance.reshape(k - 1, d, k - 1, d), self.precision)
-        terms = (k - 1) * (self._log_det + d) - log_det - trace - np.vdot(delta @ self.precision, delta)
-        return covariance, 0.5 * float(terms)
+            log_det = 2 * float(np.log(factor.diagonal()).sum())
+            trace = float(
+                np.einsum("jajb,ab->", _inverse(factor).reshape(k - 1, d, k - 1, d), self.precision)
+            )
+        return ((k - 1) * d * (1 + LOG_2PI) - log_det - trace) / 2
+
+
+def _inverse(factor: Floats) -> Floats:
+    if len(factor) == 0:
+        return factor
+    return np.asarray(linalg.cho_solve((factor, True), np.eye(len(factor)), check_finite=False), np.float64)

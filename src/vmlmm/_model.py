@@ -254,8 +254,9 @@ class MLMM(Estimator):
 
     def _assign(self, data: Data | ArrayLike) -> Assignment:
         with single_threaded_blas():
-            threads = thread_count(self._settings().n_threads)
-            return _prediction.assign(*_prediction.bind(self._fitted, self._new_data(data), threads))
+            data = self._new_data(data)
+            sweeper, mixture = _prediction.bind(self._fitted, data, thread_count(self._settings().n_threads))
+            return _prediction.assign(sweeper, mixture, data.U)
 
     def predict_proba(self, data: Data | ArrayLike) -> Floats:
         """Membership probabilities of new units, which may have their own times and missing cells."""
@@ -263,7 +264,7 @@ class MLMM(Estimator):
 
     def predict(self, data: Data | ArrayLike) -> Ints:
         """The most probable component of each new unit."""
-        return self.predict_proba(data).argmax(axis=1)
+        return np.asarray(self.predict_proba(data).argmax(axis=1))
 
     def predict_gating(self, U: ArrayLike) -> Floats:
         """The mixture weights at these rows of covariates."""

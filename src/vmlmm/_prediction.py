@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from vmlmm._arrays import Floats
+from vmlmm._arrays import Floats, even_width
 from vmlmm._data import Data, Rows
 from vmlmm._errors import InputError
+from vmlmm._gating import probabilities
 from vmlmm._inference.sweeper import Mixture, Sweeper, kept
 from vmlmm._inference.units import Units, covariates
 from vmlmm._layout import Layout
@@ -43,7 +44,7 @@ def bind(solution: Solution, data: Data, n_threads: int) -> tuple[Sweeper, Mixtu
     return sweeper, Mixture(sweeper.pack(solution.components), solution.delta, solution.df)
 
 
-def assign(sweeper: Sweeper, mixture: Mixture, q: Floats | None = None) -> Assignment:
+def assign(sweeper: Sweeper, mixture: Mixture, U: Floats | None, q: Floats | None = None) -> Assignment:
     """Each unit's posterior, in the order of the data. The paper's families take `q` as final if it is given."""
     if sweeper.family.collapsed:
         job = sweeper.once(mixture, keep=True, report=True)
@@ -53,14 +54,21 @@ def assign(sweeper: Sweeper, mixture: Mixture, q: Floats | None = None) -> Assig
         )
     else:
         job = sweeper.once(mixture, responsibilities=q, report=True)
-    restore, n_effects = sweeper.units.restore, sweeper.layout.rows.W.shape[1]
-    q, report = restore(kept(job)), job.report
-    effects = restore(report[:, 3 : 3 + n_effects])
+    restore, empty, s1 = sweeper.units.restore, sweeper.units.empty, sweeper.layout.rows.W.shape[1]
+    components, report = sweeper.unpack(mixture.parameters), job.report
+    effects = report[:, 3 : 3 + s1]
     if sweeper.family.same_as_X:  # the kernels hold the effects plus their centre
-        mean = sweeper.unpack(mixture.parameters).mean
-        effects -= q @ (mean[:, :n_effects] + (mean[:, n_effects:] if "V" in sweeper.family.same_as_X else 0))
-    weights = restore(report[:, 2]) if np.isfinite(mixture.df) else np.ones(len(q))
-    return Assignment(q, weights, effects, restore(report[:, 3 + n_effects :]))
+        mean = components.mean
+        effects -= kept(job) @ (mean[:, :s1] + (mean[:, s1:] if "V" in sweeper.family.same_as_X else 0))
+    gating = probabilities(
+        U[empty] if U is not None and sweeper.gated else None, mixture.delta, int(empty.sum())
+    )
+    return Assignment(
+        restore(kept(job), gating),
+        restore(report[:, 2], 1.0) if np.isfinite(mixture.df) else np.ones(len(empty)),
+        restore(effects),
+        restore(report[:, 3 + s1 :], gating @ (components.scale / components.shape)[:, :1]),
+    )
 
 
 def log_density(solution: Solution, data: Data, n_threads: int) -> Floats:
@@ -71,8 +79,7 @@ def log_density(solution: Solution, data: Data, n_threads: int) -> Floats:
         parts, covariance=0 * parts.covariance, shape=parts.shape * sure, scale=parts.scale * sure
     )
     sweeper, mixture = bind(replace(solution, components=point), data, n_threads)
-    density = sweeper.units.restore(sweeper.integrated(mixture, report=True).report[:, 0])
+    density = sweeper.integrated(mixture, report=True).report[:, 0]
     if solution.gated:
-        assert data.U is not None
-        density -= special.logsumexp(data.U @ solution.delta.T, axis=1)
-    return np.asarray(density - np.diff(data.indptr) * np.log(solution.prior.unit))
+        density -= special.logsumexp(sweeper.units.covariates @ even_width(solution.delta).T, axis=1)
+    return np.asarray(sweeper.units.restore(density) - np.diff(data.indptr) * np.log(solution.prior.unit))

@@ -100,7 +100,6 @@ def _is_covariance(matrix: Floats) -> bool:
 class Summary:
     """What the priors need to know of the data. Summaries of parts add up."""
 
-    n_units: int
     n_observed_units: int
     row_counts: Floats
     mean: float
@@ -113,9 +112,7 @@ class Summary:
         means, squares = unit_summaries(data.y, data.indptr)
         mean = float((sizes * means).sum() / max(1, data.n_observations))
         between = float((sizes * (means - mean) ** 2).sum())
-        return cls(
-            data.n_units, int((sizes > 0).sum()), data._row_counts(), mean, between, float(squares.sum())
-        )
+        return cls(int((sizes > 0).sum()), data._row_counts(), mean, between, float(squares.sum()))
 
     @property
     def n_observations(self) -> int:
@@ -125,7 +122,6 @@ class Summary:
         share = other.n_observations / max(1, self.n_observations + other.n_observations)
         gap = other.mean - self.mean
         return Summary(
-            self.n_units + other.n_units,
             self.n_observed_units + other.n_observed_units,
             self.row_counts + other.row_counts,
             self.mean + share * gap,
@@ -206,7 +202,8 @@ def _information(design: Floats, share: Floats) -> Floats:
     """The mean of xxᵀ, made invertible. A prior in proportion to it is blind to the columns' units."""
     gram = (design.T * share) @ design
     diagonal = gram.diagonal()
-    return gram + np.diag(np.where(diagonal > 0, 1e-7 * diagonal, 1 / design.shape[1]))
+    gram += np.diag(np.where(diagonal > 0, 1e-7 * diagonal, 1 / design.shape[1]))
+    return np.asarray(gram)
 
 
 def _delta_precision(priors: Priors, U: Floats | None) -> Floats:
@@ -217,7 +214,8 @@ def _delta_precision(priors: Priors, U: Floats | None) -> Floats:
     # The mean logit is nearly free; each direction of variation about it has variance SLOPE_VARIANCE.
     mean = U.mean(axis=0)
     information = _information(U, np.full(len(U), 1 / len(U)))
-    return information / SLOPE_VARIANCE - np.outer(mean, mean) * (1 / SLOPE_VARIANCE - 1 / INTERCEPT_VARIANCE)
+    information -= np.outer(mean, mean) * (1 - SLOPE_VARIANCE / INTERCEPT_VARIANCE)
+    return information / SLOPE_VARIANCE
 
 
 def _precision(variance: ArrayLike, width: int, name: str, design: str) -> Floats:

@@ -82,7 +82,9 @@ class Settings:
 
     def goal(self, n_units: int) -> Goal:
         if self.n_components is not None and self.n_components > n_units:
-            raise InputError(f"n_components is {self.n_components}, but there are only {n_units} units")
+            raise InputError(
+                f"n_components is {self.n_components}, but there are only {n_units} observed units"
+            )
         most = self.n_components or min(n_units, self.max_components or n_units)
         return Goal(self.n_components or 1, most, self.tune_df)
 

@@ -4,9 +4,10 @@ import math
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -19,7 +20,7 @@ class _Process:
     forked = False
     lock = threading.Lock()
     fits = 0
-    blas_limit = ExitStack()
+    blas_threads: tuple[int, ...] = ()
 
 
 def _after_fork() -> None:
@@ -68,19 +69,22 @@ def _read(path: Path) -> str:
 
 
 @cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+def _blas_libraries() -> list[Any]:
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """Hold BLAS to one thread, so that it neither competes with the kernels nor varies their input.
 
-    The limit is the whole process's, so the first fit to start sets it and the last to end lifts it.
+    The limit is the whole process's, so the last fit to end puts back what the first one found.
+    threadpoolctl's own context manager cannot do that, since they may be in different threads.
     """
     with _Process.lock:
         if _Process.fits == 0:
-            _Process.blas_limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            _Process.blas_threads = tuple(library.get_num_threads() or 1 for library in _blas_libraries())
+        for library in _blas_libraries():
+            library.set_num_threads(1)
         _Process.fits += 1
     try:
         yield
@@ -88,4 +92,5 @@ def single_threaded_blas() -> Iterator[None]:
         with _Process.lock:
             _Process.fits -= 1
             if _Process.fits == 0:
-                _Process.blas_limit.close()
+                for library, count in zip(_blas_libraries(), _Process.blas_threads, strict=True):
+                    library.set_num_threads(count)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from vmlmm import _gating
 from vmlmm._arrays import Floats
 from vmlmm._checks import check_values, numbers
 from vmlmm._data import Data, Rows
@@ -95,9 +96,8 @@ def fit(
         solution = replace(
             problem.solution(state, nobody, sizes[order], order, _no_units(grid)), columns=names
         )
-    parts = engine.submit(
-        shards.probabilities, engine.parts, engine.shared_responsibilities(state.fit), order=order
-    )
+    q, weights = engine.shared_responsibilities(state.fit), _gating.probabilities(None, solution.delta, 1)
+    parts = engine.submit(shards.probabilities, engine.parts, q, order=order, weights=weights)
     chunks = [array.from_delayed(part, (n, k), np.float64) for part, n in zip(parts, lengths, strict=True)]
     probabilities = array.concatenate(chunks)
     fitted = type(model)(**model.get_params())._adopt(solution, None)._warn()

@@ -131,7 +131,7 @@ def paper_study(
 
     Other `n_units` keep the clusters' proportions. The other arguments are as in `draw`.
     """
-    rng, table, times = generator(random_state), np.array(_PAPER_CLUSTERS), 7.0 * np.arange(18)
+    rng, table, times = generator(random_state), np.array(_PAPER_CLUSTERS), np.linspace(0.0, 119.0, 18)
     n_units = whole_number(n_units, "n_units", 1)
     labels = np.searchsorted(np.cumsum(table[:, 0]), (np.arange(n_units) + 0.5) / n_units * table[:, 0].sum())
     angle = 2 * np.pi * times / _PAPER_PERIOD

@@ -36,12 +36,18 @@ def test_kernels_agree_with_the_dense_twin(algorithm, source):
     case = source.draw(problems(algorithm, n_units=(1, 3, 9, 35), components=(1, 2, 3, 3, 9), most_pairs=70))
     model = MLMM(algorithm=algorithm, df=case.df, priors=case.priors, max_iter=3, tol=0)
     posterior = model.fit(case.data, init=case.q).posterior_
-    twin = Twin(algorithm, case.units, case.n_blocks, case.data.U, case.q, case.priors, case.df)
+    seen = np.diff(case.data.indptr) > 0
+    units, U = (
+        [unit for unit in case.units if len(unit[0])],
+        None if case.data.U is None else case.data.U[seen],
+    )
+    twin = Twin(algorithm, units, case.n_blocks, U, case.q[seen], case.priors, case.df)
     pairs = {
         "bounds": (model.lower_bounds_, [twin.sweep() for _ in range(3)]),
         "evidence": (model.log_evidence_, twin.evidence()),
-        "q": (model.responsibilities_, twin.q),
-        "w": (model.unit_weights_, (twin.q * twin.w).sum(axis=1)),
+        "q": (model.responsibilities_[seen], twin.q),
+        "q of empty units": (model.responsibilities_[~seen], model.gating_probabilities_[~seen]),
+        "w": (model.unit_weights_[seen], (twin.q * twin.w).sum(axis=1)),
         "beta": (posterior.beta_mean, twin.beta),
         "beta covariance": (posterior.beta_covariance, twin.beta_cov),
         "b": (posterior.b_mean, twin.b_mean),
@@ -55,14 +61,12 @@ def test_kernels_agree_with_the_dense_twin(algorithm, source):
             np.linalg.inv(twin.hessian(twin.delta[1:].ravel())),
         )
     if algorithm == "collapsed":
-        residual = [
-            [y - X @ twin.beta[j] - V @ twin.b[j] for j in range(twin.k)] for y, X, _, V, _ in case.units
-        ]
+        residual = [[y - X @ twin.beta[j] - V @ twin.b[j] for j in range(twin.k)] for y, X, _, V, _ in units]
         effects = [[twin.projections(i, j)[1] @ residual[i][j] for j in range(twin.k)] for i in range(twin.n)]
     else:
         twin.update_effects()
         effects = [[x - twin.centre(j)[0] for j in range(twin.k)] for x in twin.x]
-    pairs["unit effects"] = model.unit_effects_, np.einsum("ij,ijs->is", twin.q, np.array(effects))
+    pairs["unit effects"] = model.unit_effects_[seen], np.einsum("ij,ijs->is", twin.q, np.array(effects))
     for name, (found, expected) in pairs.items():
         np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-7, err_msg=name)
 
@@ -88,7 +92,7 @@ def test_partial_run_raises_the_whole_bound_and_leaves_the_rest_frozen(algorithm
     engine = engine_for(
         case.data, algorithm=algorithm, priors=case.priors, search="greedy", max_iter=2, tol=0
     )
-    fit = engine.begin(case.df, case.q)
+    fit = engine.begin(case.df, case.q[engine.sweeper.units.order])
     active = sorted(np.argsort(-fit.counts)[:2])
     scope = engine.scope(fit, active)
     partial = engine.run([engine.control(scope, Stop(8))])[0]
@@ -109,8 +113,8 @@ def test_partial_bound_differs_from_the_whole_by_a_constant(algorithm, source):
     engine = engine_for(
         case.data, algorithm=algorithm, priors=case.priors, search="greedy", max_iter=1, tol=0
     )
-    first = engine.begin(case.df, case.q)
-    fit = Fit(first.mixture, first.counts, (), 0.0, False, 0.9 * case.q + 0.1 / first.k)
+    first = engine.begin(case.df, case.q[engine.sweeper.units.order])
+    fit = Fit(first.mixture, first.counts, (), 0.0, False, 0.9 * first.q + 0.1 / first.k)
     scope = engine.scope(fit, [fit.k - 1])
     gaps = []
     for sweeps_made in (1, 4):
@@ -140,12 +144,12 @@ def test_trials_that_share_a_vector_do_not_affect_each_other(source):
 
 @pytest.mark.parametrize(
     "arguments",
-    [{}, {"algorithm": "uncentered", "search": "greedy", "max_components": 6}],
+    [{}, {"algorithm": "uncentered", "search": "greedy", "max_components": 4}],
     ids=["default", "paper"],
 )
 @pytest.mark.parametrize("gated", [False, True])
 def test_thread_count_does_not_change_result(arguments, gated):
-    Y = simulate.paper_study(n_units=3500, missing=0.03, random_state=1).Y
+    Y = simulate.paper_study(n_units=13_000, missing=0.03, random_state=1).Y
     U = (
         np.column_stack([np.ones(len(Y)), np.nan_to_num(Y[:, 3]) + np.sin(np.arange(len(Y)))])
         if gated

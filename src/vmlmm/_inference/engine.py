@@ -91,6 +91,8 @@ class Engine:
         sweeper, covariates = self.sweeper, None
         if sweeper.gated:
             covariates = sweeper.units.covariates if index is None else sweeper.units.covariates[index]
+        elif index is not None:
+            return self.everything.gating
         return Gating(sweeper.prior.delta_precision, covariates, mass, sweeper.n_threads)
 
     def thinned(self, size: int, seed: int) -> "Engine":
@@ -127,25 +129,33 @@ class Engine:
         gating, S = self.everything.gating, self._gate_sums(job)
         logits = np.vdot(S, mixture.delta) if self.sweeper.gated else job.counts @ job.offsets
         delta, gated = gating.fit(S, mixture.delta)
-        bound = float(job.bounds[0] - logits + gated)
-        evidence = bound + gating.laplace(delta, job.counts.sum())[1]
-        return Fit(
-            replace(mixture, delta=delta), job.counts, (bound + gating.log_prior(delta),), evidence, False, q
-        )
+        bound = float(job.bounds[0] - logits + gated) + gating.log_prior(delta)
+        evidence = bound + gating.laplace(delta, self.everything.size)
+        return Fit(replace(mixture, delta=delta), job.counts, (bound,), evidence, False, q)
 
     def run(self, tasks: Sequence[Task]) -> list[Fit]:
         """Make the runs side by side."""
         return [self._finish(*run) for run in self._complete(tasks)]
 
-    def try_pairs(self, scopes: Sequence[Scope], starts: Sequence[Floats], stop: Stop) -> list[list[Fit]]:
-        """For each scope of one component, runs of two children from each of the starts (units, trials, 2)."""
-        together = self.sweeper.family.collapsed  # no state per unit, so that the trials can share vectors
-        tasks = []
+    def try_pairs(
+        self, scopes: Sequence[Scope], starts: Sequence[Floats], stop: Stop, *, integrated: bool = False
+    ) -> list[list[Fit]]:
+        """For each scope of one component, runs of two children from each of the starts (units, trials, 2).
+
+        `integrated` runs them in the collapsed family, where no unit effect can absorb the difference
+        between the children. Having no state per unit, its trials also share vectors.
+        """
+        together, tasks = integrated or self.sweeper.family.collapsed, []
         for scope, q in zip(scopes, starts, strict=True):
             assert scope.base is not None
-            for start in [q.reshape(len(q), -1)] if together else q.transpose(1, 0, 2):
-                children = part_of(scope.base.mixture, scope.active * start.shape[1])
-                tasks.append(Task(children, scope, stop, start, paired=together))
+            assert scope.sweeper is not None
+            parent = part_of(scope.base.mixture, scope.active)
+            if together:
+                children = part_of(scope.sweeper.collapsed.adopt(parent, scope.sweeper), [0] * q[0].size)
+                within = replace(scope, sweeper=scope.sweeper.collapsed, frozen=None)
+                tasks.append(Task(children, within, stop, q.reshape(len(q), -1), paired=True))
+            else:
+                tasks += [Task(part_of(parent, [0, 0]), scope, stop, start) for start in q.transpose(1, 0, 2)]
         if together:
             return [self._pairs(task, job) for task, job, _ in self._complete(tasks)]
         fits = iter(self.run(tasks))
@@ -161,7 +171,7 @@ class Engine:
                 if jobs[i].phase == Phase.GATE:
                     points[i] = self._update_gating(tasks[i], jobs[i], points[i])
             waiting = [i for i in waiting if jobs[i].phase != Phase.DONE]
-        if not all(np.isfinite(job.bounds).all() for job in jobs):
+        if not all(math.isfinite(job.history[-1]) for job in jobs):
             raise InputError("the fit overflowed: bring y, the design and the priors to comparable scales")
         return list(zip(tasks, jobs, points, strict=True))
 
@@ -208,12 +218,13 @@ class Engine:
         return point
 
     def _pairs(self, task: Task, job: sweeps.Job) -> list[Fit]:
-        parameters, counts, q = job.parameters, job.counts, kept(job)
         delta = task.mixture.delta if self.sweeper.gated else job.offsets[:, None]
+        children = Mixture(job.parameters, delta, task.mixture.df)
+        children, counts, q = self.sweeper.adopt(children, self.sweeper.collapsed), job.counts, kept(job)
         fits = []
         for number, bound in enumerate(job.bounds.tolist()):
             pair = slice(2 * number, 2 * number + 2)
-            mixture = Mixture(parameters[pair], delta[pair], task.mixture.df)
+            mixture = Mixture(children.parameters[pair], delta[pair], children.df)
             fits.append(
                 Fit(mixture, counts[pair], (bound,), bound, False, q[:, pair] if self.plain else None)
             )
@@ -222,8 +233,7 @@ class Engine:
     def _finish(self, task: Task, job: sweeps.Job, point: Point | None) -> Fit:
         counts, offsets, q = job.counts, job.offsets, job.responsibilities
         delta = (offsets - offsets[0])[:, None] if point is None else point.delta
-        gating = task.scope.gating
-        evidence = float(job.bounds[0]) - gating.log_prior(delta) + gating.laplace(delta, counts.sum())[1]
+        evidence = job.history[-1] + task.scope.gating.laplace(delta, sum(counts.tolist()))
         mixture = Mixture(job.parameters, delta, task.mixture.df)
         return Fit(mixture, counts, tuple(job.history), evidence, job.converged, q if self.plain else None)
 
@@ -309,15 +319,16 @@ class Engine:
 
 
 def part_of(mixture: Mixture, components: Sequence[int]) -> Mixture:
-    return Mixture(mixture.parameters[list(components)], mixture.delta[list(components)], mixture.df)
+    rows = np.array(components, np.intp)
+    return Mixture(mixture.parameters.take(rows, axis=0), mixture.delta.take(rows, axis=0), mixture.df)
 
 
 def held(q: Floats, active: Sequence[int]) -> tuple[Ints, Floats]:
     """The units in which the active components have mass, and that mass."""
-    mass = (
-        q[:, active[0]] if len(active) == 1 else q @ np.isin(np.arange(q.shape[1]), active).astype(np.float64)
-    )
-    index = np.flatnonzero(mass > NO_MASS)
+    chosen = np.zeros(q.shape[1])
+    chosen[list(active)] = 1
+    mass = q[:, active[0]] if len(active) == 1 else q @ chosen
+    index = (mass > NO_MASS).nonzero()[0]
     return index, mass[index]
 
 

@@ -31,7 +31,7 @@ class ShardedEngine(Engine):
         )
         self.client, self.parts, self.plan = client, parts, plan
         self.n_observations = summary.n_observations
-        self.everything = Scope(None, self.everything.gating, summary.n_units)
+        self.everything = Scope(None, self.everything.gating, summary.n_observed_units)
         self._q: tuple[Fit, list[Any]] | None = None
         self._before: list[Any] = []
 

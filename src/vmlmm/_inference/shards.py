@@ -115,5 +115,5 @@ def sample(
     )
 
 
-def probabilities(shard: Shard, q: Floats, order: Ints) -> Floats:
-    return shard.units.restore(q)[:, order]
+def probabilities(shard: Shard, q: Floats, order: Ints, weights: Floats) -> Floats:
+    return shard.units.restore(q[:, order], weights)

@@ -60,7 +60,8 @@ class Sweeper:
         if self.gated:
             offsets, options["slopes"] = np.zeros(mixture.k), even_width(mixture.delta)
         else:
-            offsets = mixture.delta[:, 0] - np.logaddexp.reduce(mixture.delta[:, 0])
+            offsets = mixture.delta[:, 0]
+            offsets = offsets - np.logaddexp.reduce(offsets)
         if mixture.df < math.inf:
             options.update(df=mixture.df, df_terms=student_constants(mixture.df, self._longest))
         options.setdefault("n_threads", self.n_threads)
@@ -73,16 +74,24 @@ class Sweeper:
             sweeps.run_jobs([job], self.n_threads)
         return job
 
+    @property
+    def collapsed(self) -> "Sweeper":
+        """The same units with their effects integrated out."""
+        return self if self.family.collapsed else self._collapsed
+
     @cached_property
     def _collapsed(self) -> "Sweeper":
         return Sweeper(self.units, self.layout, self.prior, COLLAPSED, self.n_threads)
 
+    def adopt(self, mixture: Mixture, source: "Sweeper") -> Mixture:
+        """A mixture of another family, as a start for this one."""
+        if source.family == self.family:
+            return mixture
+        return Mixture(self.pack(source.unpack(mixture.parameters)), mixture.delta, mixture.df)
+
     def integrated(self, mixture: Mixture, **options: Any) -> sweeps.Job:
-        """One pass with the unit effects integrated out, whatever the family. It needs no responsibilities."""
-        if self.family.collapsed:
-            return self.once(mixture, **options)
-        parameters = self._collapsed.pack(self.unpack(mixture.parameters))
-        return self._collapsed.once(Mixture(parameters, mixture.delta, mixture.df), **options)
+        """One pass of the collapsed family, which needs no responsibilities to start from."""
+        return self.collapsed.once(self.collapsed.adopt(mixture, self), **options)
 
     def responsibilities(
         self, mixture: Mixture, index: Ints | None = None, mass: Floats | None = None
@@ -103,4 +112,4 @@ def kept(job: sweeps.Job) -> Floats:
 def student_constants(df: float, longest: int) -> Floats:
     """log Γ((ν + n)/2) − log Γ(ν/2) − (n/2) log(ν/2) for n = 0 … longest, without cancellation at large ν."""
     half = np.arange(1, longest + 1) / 2
-    return np.r_[0.0, special.gammaln(half) - special.betaln(df / 2, half) - half * np.log(df / 2)]
+    return np.append(0.0, special.gammaln(half) - special.betaln(df / 2, half) - half * np.log(df / 2))

@@ -12,11 +12,13 @@ from vmlmm._priors import Prior
 
 
 class Units:
-    """Row i of every array here is unit `order[i]` of the data."""
+    """Row i of every array here is unit `order[i]` of the data. Units with no observations take no part."""
 
     def __init__(self, data: Data, layout: Layout, prior: Prior, n_threads: int, *, gated: bool) -> None:
         patterns = data._patterns
-        self.order = np.argsort(patterns.of_unit, kind="stable").astype(np.int64)
+        self.empty = np.diff(data.indptr) == 0
+        order = np.argsort(patterns.of_unit, kind="stable").astype(np.int64)
+        self.order = order[~self.empty[order]]
         self.pattern = patterns.of_unit[self.order]
         products = layout.cross_products(patterns.start, patterns.rows)
         self.sizes, self.counts = products.sizes, products.counts
@@ -24,7 +26,7 @@ class Units:
         centre = layout.rows.X @ prior.origin
 
         def moments(linear: Sparse, square_slot: Ints, width: int) -> Floats:
-            out = np.zeros((data.n_units, width))
+            out = np.zeros((len(self), width))
             unit_moments(
                 data.y, data.indptr, self.order, patterns.of_unit, patterns.start, patterns.rows, centre,
                 prior.unit, linear, square_slot.astype(np.int32), out, n_threads if len(data.y) > 100_000 else 1,
@@ -34,7 +36,7 @@ class Units:
         self.moments = moments(layout.zy_rows, len(layout.zy) + layout.rows.blocks, layout.n_moments)
         self.wy = moments(layout.wy_rows, np.zeros(0, np.int64), len(layout.wy))
         U = data.U if gated else None
-        self.covariates = np.zeros((data.n_units, 0)) if U is None else even_width(U[self.order])
+        self.covariates = np.zeros((len(self), 0)) if U is None else even_width(U[self.order])
 
     def __len__(self) -> int:
         return len(self.order)
@@ -45,10 +47,10 @@ class Units:
             setattr(other, name, getattr(self, name)[rows])
         return other
 
-    def restore(self, array: Floats) -> Floats:
-        """Rows back in the order of the data."""
-        out = np.empty(array.shape)
-        out[self.order] = array
+    def restore(self, array: Floats, absent: Floats | float = 0.0) -> Floats:
+        """Rows back in the order of the data, with `absent` for the units that have no observations."""
+        out = np.empty((len(self.empty), *array.shape[1:]))
+        out[self.order], out[self.empty] = array, absent
         return out
 
 

@@ -98,6 +98,7 @@ cdef void assign_collapsed(const Visit* visit, const Segment* segment, Workspace
         for v in range(visit.n_bundles):
             start_distances(visit, work, v, count)
             absorb_effects(visit, work, v, count)
+            fetch_ahead(visit, start + count, count, v)
             finish_scores(visit, work, v, pattern, count)
         assign(visit, work, start, count, sums)
         if visit.report != NULL:

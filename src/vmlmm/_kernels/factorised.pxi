@@ -38,6 +38,7 @@ cdef void assign_factorised(const Visit* visit, const Segment* segment, Workspac
         for v in range(visit.n_bundles):
             start_distances(visit, work, v, count)
             add_scores(work.state, count, model.n_state, work.local[v].state_weights, work.distance + v * TILE)
+            fetch_ahead(visit, start + count, count, v)
             finish_scores(visit, work, v, pattern, count)
         assign(visit, work, start, count, sums)
         for v in range(visit.n_bundles):
@@ -155,6 +156,7 @@ cdef void effects_factorised(const Visit* visit, const Segment* segment, Workspa
         for u in range(count):
             for v in range(visit.n_bundles):
                 work.score[v * TILE + u] = visit.q[(start + u) * visit.n_bundles + v]
+                prefetch(visit.q + min(start + count + u, visit.n - 1) * visit.n_bundles + v)
         pool_components(visit, work, count)
         if visit.frozen != NULL:
             for u in range(count):

@@ -1,7 +1,6 @@
 # Python's handle on a run.
 
-cdef double CALL_BUDGET = 2e8       # operations between two returns to Python, which is when Ctrl-C is seen
-cdef double PARALLEL_COST = 5e4     # below it, starting threads costs more than they save
+cdef double CALL_BUDGET = 2e8  # operations between two returns to Python, which is when Ctrl-C is seen
 
 
 cdef class Job(Memory):
@@ -62,7 +61,7 @@ cdef class Job(Memory):
         cdef Visit* visit = &self.run.visit
         cdef const Model* model = visit.model
         cdef const int32_t* pattern = visit.units.pattern
-        cdef int64_t i, n_segments = 0, size = max(512, 4 * model.sums.length // model.n_moments)
+        cdef int64_t i, n_segments = 0, size = max(512, 12 * model.sums.length // model.n_moments)
         cdef int64_t chunk, start, stop, unit
         for i in range(visit.n):
             unit = unit_at(visit, i)
@@ -102,7 +101,7 @@ cdef class Job(Memory):
         run.wave = 1
         if run.n_threads > 1:
             run.wave = max(run.n_threads, min(run.n_chunks, (1 << 23) // (length * <int64_t> sizeof(vec))))
-        run.partial = self.vectors(run.wave * length)
+        run.partial = self.vectors(run.wave * length if run.n_chunks > 1 else 0)
         run.work = <Workspace*> self.zeros(run.n_threads, sizeof(Workspace))
         for thread in range(run.n_threads):
             work = run.work + thread

@@ -1,5 +1,6 @@
 # Vectors, special functions and memory.
 
+from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBuffer_Release, PyObject_GetBuffer
 from libc.math cimport INFINITY, exp, fabs, fmax, fmin, log
 from libc.stdint cimport int32_t, int64_t, uintptr_t
 from libc.stdlib cimport calloc, free
@@ -31,9 +32,17 @@ cdef extern from *:
     #define HALF_LOG_2PI 0.9189385332046727
     #define TINY 1e-300
     #define NEGLIGIBLE 1e-15
+    #ifdef __SANITIZE_ADDRESS__
+    #define SLAB 0
+    #else
+    #define SLAB 32768
+    #endif
     """
     const double LOG_2, HALF_LOG_2PI, TINY
+    const int64_t SLAB  # bytes that small buffers share; none under the sanitizer, which must see their ends
     const double NEGLIGIBLE  # responsibilities below it are left out of sums
+
+cdef double PARALLEL_COST = 1e6  # vector operations; below it, threads lose on a busy machine
 
 cdef enum:
     TILE = 32  # units taken through a whole step at a time, while they are in cache
@@ -96,6 +105,8 @@ cdef class Memory:
     """Owns the buffers behind raw pointers: those it allocates, and the arrays it borrows."""
 
     cdef void* last  # each allocation starts with the address of the one before
+    cdef char* spare
+    cdef int64_t n_spare
     cdef list borrowed
 
     def __cinit__(self):
@@ -110,6 +121,16 @@ cdef class Memory:
 
     cdef void* zeros(self, int64_t count, size_t size) except NULL:
         """Zeroed, and aligned to a cache line."""
+        if not 0 <= <double> count * size < SLAB // 4:
+            return self.allocate(count, size)
+        cdef int64_t length = count * size // 64 * 64 + 64
+        if length > self.n_spare:
+            self.spare = <char*> self.allocate(SLAB, 1)
+            self.n_spare = SLAB
+        self.n_spare -= length
+        return self.spare + self.n_spare
+
+    cdef void* allocate(self, int64_t count, size_t size) except NULL:
         cdef void* block = NULL
         if 0 <= <double> count * size < 1e18:
             block = calloc(count * size + 64, 1)
@@ -122,36 +143,44 @@ cdef class Memory:
     cdef vec* vectors(self, int64_t count) except NULL:
         return <vec*> self.zeros(count, sizeof(vec))
 
-    cdef void* borrow(self, array, dtype, int64_t size=-1) except NULL:
-        """The start of a contiguous array, after checking its type and, if given, its size."""
-        if array.dtype != dtype or not array.flags.c_contiguous or size not in (-1, array.size):
-            raise ValueError(f"expected {size} contiguous {np.dtype(dtype)}, got {array.dtype} {array.shape}")
-        if array.size == 0:
-            return self.zeros(0, 1)
-        cdef const unsigned char[::1] view = array.reshape(-1).view(np.uint8)
+    cdef void* borrow(self, array, bint real, int itemsize, int64_t size) except NULL:
+        """The start of a contiguous array, after checking its type and, unless that is −1, its size."""
+        cdef Py_buffer view
+        PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT)
+        cdef void* start = view.buf
+        cdef bint fits = view.itemsize == itemsize and (size == -1 or view.len == size * itemsize) and (
+            view.format[0] == b"d" if real else view.format[0] in b"ilq"
+        )
+        PyBuffer_Release(&view)
+        if not fits:
+            raise ValueError(f"a kernel was given {array.dtype} of shape {array.shape} in place of {size} values")
         self.borrowed.append(array)
-        return <void*> &view[0]
+        return start if start != NULL else self.zeros(0, 1)
 
     cdef double* doubles(self, array, int64_t size=-1) except NULL:
-        return <double*> self.borrow(array, np.float64, size)
+        return <double*> self.borrow(array, True, 8, size)
 
     cdef int32_t* ints(self, array, int64_t size=-1) except NULL:
-        return <int32_t*> self.borrow(array, np.int32, size)
+        return <int32_t*> self.borrow(array, False, 4, size)
 
     cdef int64_t* longs(self, array, int64_t size=-1) except NULL:
-        return <int64_t*> self.borrow(array, np.int64, size)
+        return <int64_t*> self.borrow(array, False, 8, size)
 
 
 cdef int load_lanes(const double[:, :] source, int k, int64_t size, vec* target, int64_t stride) except -1:
     """Put row j of `source` into lane j. Spare lanes repeat the last row, so that they stay finite."""
-    cdef int64_t i, j
-    cdef double* lane
+    cdef int64_t i, j, v
+    cdef int64_t[LANES] row
+    cdef double* out
     if source.shape[0] != k or source.shape[1] != size:
         raise ValueError(f"expected shape ({k}, {size}), got ({source.shape[0]}, {source.shape[1]})")
-    for j in range((k + LANES - 1) // LANES * LANES):
-        lane = lanes(target + j // LANES * stride) + j % LANES
+    for v in range((k + LANES - 1) // LANES):
+        out = lanes(target + v * stride)
+        for j in range(LANES):
+            row[j] = min(v * LANES + j, k - 1)
         for i in range(size):
-            lane[i * LANES] = source[min(j, k - 1), i]
+            for j in range(LANES):
+                out[i * LANES + j] = source[row[j], i]
     return 0
 
 
@@ -159,10 +188,12 @@ cdef object store_lanes(const vec* source, int k, int64_t size, int64_t stride):
     """The inverse of load_lanes: an array with a row per component."""
     out = np.empty((k, size))
     cdef double[:, ::1] target = out
-    cdef int64_t i, j
+    cdef int64_t i, j, first, block
     cdef const double* lane
-    for j in range(k):
-        lane = lanes(source + j // LANES * stride) + j % LANES
-        for i in range(size):
-            target[j, i] = lane[i * LANES]
+    for block in range((size + 255) // 256):  # so that the lanes of one vector are read while it is in cache
+        first = 256 * block
+        for j in range(k):
+            lane = lanes(source + j // LANES * stride) + j % LANES
+            for i in range(first, min(size, first + 256)):
+                target[j, i] = lane[i * LANES]
     return out

@@ -42,12 +42,24 @@ cdef struct Run:
     double history[HISTORY]
 
 
+cdef inline int64_t first_sum(const Run* run) noexcept nogil:
+    """The present pass gives the sums from this one to just before last_sum()."""
+    return 0 if run.phase == ASSIGN else run.visit.model.sums.own
+
+
+cdef inline int64_t last_sum(const Run* run) noexcept nogil:
+    return run.visit.model.sums.entropy if run.phase == ASSIGN else run.visit.model.sums.length
+
+
+cdef void clear_sums(const Run* run, vec* sums) noexcept nogil:
+    cdef int v
+    for v in range(run.visit.n_bundles):
+        clear(sums + v * run.visit.model.sums.length + first_sum(run), last_sum(run) - first_sum(run))
+
+
 cdef void visit_chunk(const Run* run, int64_t chunk, Workspace* work, vec* sums) noexcept nogil:
     cdef const Visit* visit = &run.visit
-    cdef const SumsIndex* at = &visit.model.sums
-    cdef int64_t s, first = 0 if run.phase == ASSIGN else at.own
-    for s in range(visit.n_bundles):
-        clear(sums + s * at.length + first, at.length - first)
+    cdef int64_t s
     for s in range(run.chunk_start[chunk], run.chunk_start[chunk + 1]):
         if visit.model.family == COLLAPSED and run.phase == ASSIGN:
             assign_collapsed(visit, run.segments + s, work, sums)
@@ -62,30 +74,30 @@ cdef void visit_chunk(const Run* run, int64_t chunk, Workspace* work, vec* sums)
 cdef void visit_units(Run* run) noexcept nogil:
     """One pass. Chunks are added up in their own order, whichever thread computed them."""
     cdef const Model* model = run.visit.model
-    cdef const SumsIndex* at = &model.sums
-    cdef int64_t i, done = 0, first = 0 if run.phase == ASSIGN else at.own
-    cdef int64_t length = run.visit.n_bundles * at.length
+    cdef int64_t i, done = 0, length = run.visit.n_bundles * model.sums.length
     cdef int v, chunk, count
+    cdef vec* sums = run.visit.bundles.sums
     cdef const vec* partial
-    cdef vec* sums
     if run.phase == EFFECTS and model.n_effects == 0:
         return
-    for v in range(run.visit.n_bundles):
-        if run.phase == ASSIGN:
-            clear(run.visit.bundles[v].sums, at.entropy)
-        elif model.family != COLLAPSED:
-            clear(run.visit.bundles[v].sums + first, at.length - first)
+    if run.phase == ASSIGN or model.family != COLLAPSED:  # the collapsed second pass adds to the first
+        clear_sums(run, sums)
+    if run.n_chunks == 1:
+        visit_chunk(run, 0, run.work, sums)
+        return
     while done < run.n_chunks:
         count = min(<int64_t> run.wave, run.n_chunks - done)
         if count > 1:
             for chunk in prange(count, num_threads=run.n_threads, schedule="dynamic"):
+                clear_sums(run, run.partial + chunk * length)
                 visit_chunk(run, done + chunk, run.work + threadid(), run.partial + chunk * length)
         else:
+            clear_sums(run, run.partial)
             visit_chunk(run, done, run.work, run.partial)
         for chunk in range(count):
+            partial = run.partial + chunk * length
             for v in range(run.visit.n_bundles):
-                sums, partial = run.visit.bundles[v].sums, run.partial + chunk * length + v * at.length
-                for i in range(first, at.length):
+                for i in range(v * model.sums.length + first_sum(run), v * model.sums.length + last_sum(run)):
                     sums[i] += partial[i]
         done += count
 

@@ -102,23 +102,30 @@ cdef inline int64_t unit_at(const Visit* visit, int64_t place) noexcept nogil:
 cdef inline void open_tile(const Visit* visit, Workspace* work, int64_t start, int count) noexcept nogil:
     cdef const Model* model = visit.model
     cdef int64_t unit
-    cdef int u, line
+    cdef int u
     for u in range(count):
         unit = unit_at(visit, start + u)
         work.moments[u] = visit.units.moments + unit * model.n_moments
         work.wy[u] = visit.units.wy + unit * model.wy.n
-    if visit.index != NULL:  # scattered rows defeat the processor's own look-ahead
-        for u in range(min(<int64_t> count, visit.n - start - TILE)):
-            unit = visit.index[start + TILE + u]
-            prefetch(visit.units.wy + unit * model.wy.n)
-            for line in range(min(4, model.n_moments // 8 + 1)):
-                prefetch(visit.units.moments + unit * model.n_moments + 8 * line)
     if model.n_covariates:
         for u in range(count):
             work.covariates[u] = visit.units.covariates + unit_at(visit, start + u) * model.n_covariates
     if visit.state != NULL:
         for u in range(count):
             work.state[u] = visit.state + (start + u) * model.n_state
+
+
+cdef inline void fetch_ahead(const Visit* visit, int64_t start, int count, int v) noexcept nogil:
+    """Ask for bundle v's share of the rows of the next tile, which starts at `start`."""
+    cdef int64_t unit, line, width = visit.model.n_moments
+    cdef int u = v
+    count = min(<int64_t> count, visit.n - start)
+    while u < count:
+        unit = unit_at(visit, start + u)
+        prefetch(visit.units.wy + unit * visit.model.wy.n)
+        for line in range(min(4, width // 8 + 1)):
+            prefetch(visit.units.moments + unit * width + 8 * line)
+        u += visit.n_bundles
 
 
 cdef inline void start_distances(const Visit* visit, Workspace* work, int v, int count) noexcept nogil:

@@ -68,6 +68,25 @@ def intercept_mode(const double[::1] counts, double precision):
     return np.asarray(delta)
 
 
+def intercept_laplace(const double[:] delta, double n, double precision):
+    """log|H| and tr H⁻¹ for the Hessian H = diag(np + precision) − n p pᵀ over the free intercepts."""
+    cdef double top = 0.0, total = 0.0, log_det = 0.0, trace = 0.0, squares = 0.0, p, curvature, slack
+    cdef Py_ssize_t j
+    for j in range(delta.shape[0]):
+        top = fmax(top, delta[j])
+    for j in range(delta.shape[0]):
+        total += exp(delta[j] - top)
+    slack = exp(-top) / total
+    for j in range(1, delta.shape[0]):
+        p = exp(delta[j] - top) / total
+        curvature = n * p + precision
+        slack += precision * p / curvature
+        log_det += log(curvature)
+        trace += 1 / curvature
+        squares += (p / curvature) * (p / curvature)
+    return log_det + log(slack), trace + n * squares / slack
+
+
 cdef struct Gate:
     int k, n_bundles
     int width           # of a row of covariates
@@ -147,7 +166,7 @@ def gate_sums(covariates, weights, delta, bint curvature, int n_threads):
     cdef vec* scratch = memory.vectors(n_chunks * room)
     cdef vec* sums = memory.vectors(n_chunks * length)
     with nogil:
-        if n_threads > 1 and n_chunks > 1:
+        if n_threads > 1 and <double> n * gate.n_bundles * (gate.length + 40) > PARALLEL_COST:
             for chunk in prange(n_chunks, num_threads=n_threads, schedule="dynamic"):
                 gate_chunk(
                     &gate, chunk * size, min(n, (chunk + 1) * size), scratch + chunk * room, sums + chunk * length

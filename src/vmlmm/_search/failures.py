@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vmlmm._arrays import Bools, Floats
+from vmlmm._arrays import Floats
 from vmlmm._inference.surveys import SKETCH
 
 CHANGED = 0.03  # a move is worth another try once this share of its units has changed
@@ -19,19 +19,12 @@ class Failures:
     def __init__(self, known: dict[str, list[list[float]]], sketches: Floats, counts: Floats) -> None:
         self._known, self._sketches, self._counts = known, sketches, counts
 
-    def _matches(self, kind: str, cores: list[Core]) -> Bools:
-        """(cores, known failures): whether they are on the same units."""
+    def untried(self, kind: str, cores: list[Core]) -> list[Core]:
         known = np.array(self._known.get(kind, [])).reshape(-1, SKETCH)
         sketches = np.array([self._sketches[list(core)].sum(axis=0) for core in cores]).reshape(-1, 1, SKETCH)
         sizes = np.array([self._counts[list(core)].sum() for core in cores])
-        return np.asarray(((known - sketches) ** 2).mean(axis=2) < CHANGED * sizes[:, None])
-
-    def untried(self, kind: str, cores: list[Core]) -> list[Core]:
-        return [
-            core
-            for core, tried in zip(cores, self._matches(kind, cores).any(axis=1), strict=True)
-            if not tried
-        ]
+        change = ((known - sketches) ** 2).mean(axis=2).min(axis=1, initial=np.inf)
+        return [cores[i] for i in np.flatnonzero(change >= CHANGED * sizes)]
 
     def remember(self, kind: str, cores: list[Core]) -> None:
         self._known.setdefault(kind, []).extend(

@@ -9,7 +9,7 @@ from vmlmm._search.state import Goal, State
 from vmlmm._search.tails import tune_df
 
 N_TRIALS = 5  # M
-SHORT_RUN = Stop(200, absolute=1.0)
+SHORT_RUN = Stop(200, absolute=1.0, balance=1.0)  # no trial is cut short for trailing another
 EMPTY = 1e-3  # a child with less mass than this has reduced to nothing
 
 
@@ -47,7 +47,10 @@ def _rank(engine: Engine, fit: Fit, components: list[int], rng: np.random.Genera
     for batch in batches(components, fit, lambda j: N_TRIALS * fit.counts[j]):
         scopes = [scope for j in batch if (scope := engine.scope(fit, (j,))).size > 1]
         trials = try_halves(
-            engine, [(scope, random_halves(scope, N_TRIALS, rng)) for scope in scopes], SHORT_RUN
+            engine,
+            [(scope, random_halves(scope, N_TRIALS, rng)) for scope in scopes],
+            SHORT_RUN,
+            integrated=False,
         )
         # A partial run's bound lacks the frozen components' terms, as does that of its control.
         controls = engine.run([engine.control(scope, Stop(1)) for scope in scopes])

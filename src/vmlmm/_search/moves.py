@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import TypeVar
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from vmlmm._arrays import Bools
+from vmlmm._arrays import Bools, Floats
 from vmlmm._inference.engine import Engine, Fit, Scope, Stop, Task, part_of
 from vmlmm._inference.sweeper import Mixture
 from vmlmm._search.starts import informed_halves
@@ -15,7 +15,7 @@ from vmlmm._search.starts import informed_halves
 SAMPLE = 2000  # trials on a larger component use this many of its units
 N_WORST = 200
 TRIAL = Stop(30, absolute=0.2, min_sweeps=3, balance=0.1)
-POLISH = Stop(60, absolute=0.05)
+PRECISION = 0.05  # nats to which a move is measured, for each 5000 units that it visits
 BATCH = 3e7  # doubles held by the runs of one batch
 
 T = TypeVar("T")
@@ -35,6 +35,15 @@ class Move:
         return self.fit.k - len(self.scope.active)
 
 
+class Proposal(NamedTuple):
+    """Components to start from, in place of those of `scope`, and their responsibilities if known."""
+
+    core: tuple[int, ...]
+    start: Mixture
+    scope: Scope
+    q: Floats | None = None
+
+
 def batches(items: Sequence[T], fit: Fit, size: Callable[[T], float]) -> Iterator[list[T]]:
     """Groups of moves whose runs fit in memory together. `size` is the number of units that one visits."""
     batch: list[T] = []
@@ -49,12 +58,14 @@ def batches(items: Sequence[T], fit: Fit, size: Callable[[T], float]) -> Iterato
         yield batch
 
 
-def try_halves(engine: Engine, trials: Sequence[tuple[Scope, Bools]], stop: Stop) -> list[list[Fit]]:
+def try_halves(
+    engine: Engine, trials: Sequence[tuple[Scope, Bools]], stop: Stop, *, integrated: bool
+) -> list[list[Fit]]:
     """For each scope of one component, short runs from the given divisions, best first."""
     starts = [
         np.stack([~halves, halves], 2) * np.asarray(scope.mass)[:, None, None] for scope, halves in trials
     ]
-    found = engine.try_pairs([scope for scope, _ in trials], starts, stop)
+    found = engine.try_pairs([scope for scope, _ in trials], starts, stop, integrated=integrated)
     return [sorted(fits, key=lambda fit: -fit.bounds[-1]) for fits in found]
 
 
@@ -65,26 +76,27 @@ def promising(trials: list[Fit]) -> list[Fit]:
     return list(dict.fromkeys(living[:1] + even[:1]))
 
 
-def measure(
-    engine: Engine, proposals: Sequence[tuple[tuple[int, ...], Task]], *, slack: float | None = 0.0
-) -> list[Move]:
-    """Run each proposal and its control. Unless `slack` is None, give up on those that trail by more."""
-    scopes = {id(task.scope): task for _, task in proposals}
-    runs = engine.run([engine.control(task.scope, POLISH) for task in scopes.values()])
+def measure(engine: Engine, proposals: Sequence[Proposal], *, thorough: bool = False) -> list[Move]:
+    """Run each proposal and its control. Unless `thorough`, stop as soon as the winner is plain."""
+    scopes = {id(proposal.scope): proposal.scope for proposal in proposals}
+    runs = engine.run([engine.control(scope, _stop(scope)) for scope in scopes.values()])
     controls = dict(zip(scopes, runs, strict=True))
     tasks = []
-    for _, task in proposals:
-        if slack is not None:
+    for _, start, scope, q in proposals:
+        target = -math.inf
+        if not thorough:
             # The evidence differs from the bound by about this much for each component.
-            laplace = task.scope.gating.width * math.log(task.scope.size + 1) / 2
-            growth = task.mixture.k - len(task.scope.active)
-            target = controls[id(task.scope)].bounds[-1] + min(0, growth) * laplace - slack
-            task = replace(task, stop=replace(task.stop, target=target))
-        tasks.append(task)
+            laplace = scope.gating.width * math.log(scope.size + 1) / 2
+            target = controls[id(scope)].bounds[-1] + min(0, start.k - len(scope.active)) * laplace
+        tasks.append(Task(start, scope, _stop(scope, target), q))
     return [
-        Move(core, task.scope, fit, fit.evidence - controls[id(task.scope)].evidence)
-        for (core, task), fit in zip(proposals, engine.run(tasks), strict=True)
+        Move(proposal.core, proposal.scope, fit, fit.evidence - controls[id(proposal.scope)].evidence)
+        for proposal, fit in zip(proposals, engine.run(tasks), strict=True)
     ]
+
+
+def _stop(scope: Scope, target: float = -math.inf) -> Stop:
+    return Stop(60, absolute=PRECISION * max(1.0, scope.size / 5000), target=target)
 
 
 def splits(engine: Engine, fit: Fit, components: Sequence[int], rng: np.random.Generator) -> list[Move]:
@@ -102,8 +114,10 @@ def splits(engine: Engine, fit: Fit, components: Sequence[int], rng: np.random.G
             trials += [(part, informed_halves(part, rng)) for part in parts if part.size]
             scopes += [scope for part in parts if part.size]
         proposals = [
-            (scope.active, Task(trial.mixture, scope, POLISH, trial.q if part is scope else None))
-            for scope, (part, _), found in zip(scopes, trials, try_halves(engine, trials, TRIAL), strict=True)
+            Proposal(scope.active, trial.mixture, scope, trial.q if part is scope else None)
+            for scope, (part, _), found in zip(
+                scopes, trials, try_halves(engine, trials, TRIAL, integrated=True), strict=True
+            )
             for trial in promising(found)
         ]
         for move in measure(engine, proposals):
@@ -124,15 +138,18 @@ def merges(engine: Engine, fit: Fit, pairs: Sequence[tuple[int, ...]]) -> list[M
         proposals = []
         for pair in batch:
             larger = max(pair, key=lambda j: fit.counts[j])
-            proposals.append((pair, Task(part_of(fit.mixture, (larger,)), engine.scope(fit, pair), POLISH)))
-        moves += measure(engine, proposals, slack=None)
+            proposals.append(Proposal(pair, part_of(fit.mixture, (larger,)), engine.scope(fit, pair)))
+        moves += measure(engine, proposals, thorough=True)
     return moves
 
 
 def widen(
-    engine: Engine, fit: Fit, plans: Sequence[tuple[tuple[int, ...], Move | None, Sequence[int]]], *,
-    slack: float | None = 0.0,
-) -> list[Move]:  # fmt: skip
+    engine: Engine,
+    fit: Fit,
+    plans: Sequence[tuple[tuple[int, ...], Move | None, Sequence[int]]],
+    *,
+    thorough: bool = False,
+) -> list[Move]:
     """Moves with neighbours free to adapt. A plan is (core, the move or None to delete it, neighbours)."""
     moves = []
     for batch in batches(plans, fit, lambda plan: 2 * fit.counts[[*plan[0], *plan[2]]].sum()):
@@ -150,8 +167,8 @@ def widen(
             active = frozenset((*core, *neighbours))
             if active not in scopes:
                 scopes[active] = engine.scope(fit, sorted(active))
-            proposals.append((core, Task(start, scopes[active], POLISH)))
-        moves += measure(engine, proposals, slack=slack)
+            proposals.append(Proposal(core, start, scopes[active]))
+        moves += measure(engine, proposals, thorough=thorough)
     return moves
 
 

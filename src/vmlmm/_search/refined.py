@@ -23,6 +23,13 @@ def step(engine: Engine, state: State, goal: Goal, rng: np.random.Generator) -> 
     return better is not None
 
 
+def is_offshoot(move: Move) -> bool:
+    """A few units leaving a large component. Several such moves at once are often one rare cluster."""
+    counts = move.fit.counts
+    large = move.scope.active == move.core and move.growth > 0 and counts.sum() > moves.SAMPLE
+    return bool(large and counts.min() < 0.05 * counts.sum())
+
+
 class Round:
     """The moves from one fit."""
 
@@ -37,14 +44,17 @@ class Round:
         engine, fit, goal = self.engine, self.fit, self.goal
         untried = self.failures.untried("split", self.singles) if fit.k < goal.most else []
         splits = moves.splits(engine, fit, [j for (j,) in untried], self.rng)
+        helpful = [move for move in splits if move.gain > GAIN]
         # Among many units a real split is no close call.
-        narrow = [m for m in splits if m.gain > -NARROW and fit.counts[m.core[0]] < moves.SAMPLE / 2]
+        narrow = [m for m in splits if -NARROW < m.gain <= GAIN and fit.counts[m.core[0]] < moves.SAMPLE / 2]
         self.failures.remember("split", [m.core for m in splits if m.gain <= GAIN and m not in narrow])
-        if better := self.accept(splits):
+        # While the mixture is growing fast, it is too early for the dearer moves.
+        hurried = len(helpful) * 4 > len(narrow)
+        if better := self.accept(splits if hurried else splits + self.rearrangements(narrow)):
             return tune_df(engine, better) if goal.tune_df else better
         if goal.tune_df and (better := tune_df(engine, fit, 3)) is not fit:
             return better
-        if better := self.accept(self.rearrangements(narrow)):
+        if hurried and (better := self.accept(self.rearrangements(narrow))):
             return better
         if fit.k < goal.fewest:
             return self.forced_split()
@@ -88,12 +98,15 @@ class Round:
         helpful = sorted((move for move in found if move.gain > GAIN), key=lambda move: -move.gain)
         together: list[Move] = []
         taken: set[int] = set()
-        k = fit.k
+        k, offshoot = fit.k, False
         for move in helpful:
-            allowed = min(goal.fewest, k) <= k + move.growth <= goal.most
+            allowed = min(goal.fewest, k) <= k + move.growth <= goal.most and not (
+                offshoot and is_offshoot(move)
+            )
             if allowed and move.gain >= MINOR * helpful[0].gain and taken.isdisjoint(move.scope.active):
                 together.append(move)
                 taken.update(move.scope.active)
+                offshoot |= is_offshoot(move)
                 k += move.growth
         for attempt in [together] * (len(together) > 1) + [[move] for move in helpful]:
             new = moves.apply(self.engine, fit, attempt)
@@ -116,7 +129,7 @@ class Round:
         """With no room for another component: the best split, then the deletion that costs least."""
         other = Round(self.engine, State(self.forced_split(), 0), self.goal, self.rng)
         plans = [(core, None, other.neighbours(core)) for core in other.singles]
-        found = moves.widen(self.engine, other.fit, plans, slack=None)
+        found = moves.widen(self.engine, other.fit, plans, thorough=True)
         new = moves.apply(self.engine, other.fit, [max(found, key=lambda move: move.gain)])
         return new if new.evidence > self.fit.evidence + max(GAIN, 1e-5 * abs(self.fit.evidence)) else None
 

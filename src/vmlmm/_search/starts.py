@@ -1,7 +1,6 @@
 """Ways to divide a component's units in two, as starts for a split."""
 
 import numpy as np
-from scipy import linalg
 
 from vmlmm._arrays import Bools, Floats
 from vmlmm._inference.engine import Scope, part_of
@@ -29,12 +28,9 @@ def informed_halves(scope: Scope, rng: np.random.Generator) -> Bools:
     pull = job.gradients @ (sweeper.layout.basis @ root)
     weight = mass * job.report[:, 2]
     scaled = pull * (weight / np.sqrt(mass))[:, None]
-    width = pull.shape[1]
-    directions = linalg.eigh(
-        scaled.T @ scaled, subset_by_index=(max(0, width - N_DIRECTIONS), width - 1), check_finite=False
-    )[1][:, ::-1]
+    directions = np.linalg.eigh(scaled.T @ scaled)[1][:, : -N_DIRECTIONS - 1 : -1]
     along = pull @ directions
-    along *= np.where((mass @ along**3) < 0, -1.0, 1.0)  # the long tail is positive
+    along *= np.where((mass @ (along * along * along)) < 0, -1.0, 1.0)  # the long tail is positive
     halves = [along[:, d] > 0 for d in range(along.shape[1])]
     halves.append(along[:, 0] > np.sqrt(mass @ along[:, 0] ** 2 / mass.sum()))
     halves.append(misfit > mass @ misfit / mass.sum())
@@ -42,10 +38,10 @@ def informed_halves(scope: Scope, rng: np.random.Generator) -> Bools:
     length = np.einsum("ij,ij->i", pull, pull)
     odds = np.cumsum(mass * length)
     chosen = np.searchsorted(odds, rng.random(7 - len(halves)) * odds[-1]).clip(max=len(odds) - 1)
-    chosen = np.r_[np.argmax(mass * length), chosen]
+    chosen = np.append((mass * length).argmax(), chosen)
     return np.column_stack([*halves, pull @ pull[chosen].T > length[chosen] / 3])
 
 
 def _root(covariance: Floats) -> Floats:
-    covariance[np.diag_indices_from(covariance)] *= 1 + 1e-9
+    covariance.flat[:: len(covariance) + 1] *= 1 + 1e-9
     return np.asarray(np.linalg.cholesky(covariance), np.float64)

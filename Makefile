@@ -1,0 +1,60 @@
+# Every target sets up what it needs, in virtual environments under this folder.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+export PATH := $(BIN):$(PATH)
+
+SOURCES := pyproject.toml meson.build meson.options $(shell find src -type f -not -name '*.pyc')
+INSTALL := pip install --quiet --no-build-isolation
+
+.PHONY: demo test lint bench dist check-dist oldest sanitize clean
+
+demo: $(VENV)/.installed
+	vmlmm demo
+
+test: lint
+	pytest -n auto --dist loadfile
+
+lint: $(VENV)/.installed $(VENV)/.tools
+	ruff check .
+	ruff format --check .
+	cython-lint src/vmlmm/_kernels/*.pyx
+	cython-lint --ignore-unused-imports src/vmlmm/_kernels/*.pxi
+	mypy
+
+# The yardstick gets its best BLAS kernel.
+bench: $(VENV)/.installed $(VENV)/.tools
+	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE python bench/speed.py
+
+dist: $(VENV)/.tools
+	rm -rf dist build/unrepaired
+	python -m build --outdir build/unrepaired
+	auditwheel repair --wheel-dir dist build/unrepaired/*.whl
+	cp build/unrepaired/*.tar.gz dist/
+
+check-dist: dist
+	PYTHON=$(PYTHON) bash scripts/check-installs.sh
+
+oldest:
+	PYTHON=$(PYTHON) bash scripts/test-oldest.sh
+
+sanitize: $(VENV)/.tools
+	bash scripts/sanitize.sh
+
+clean:
+	rm -rf build dist $(VENV)
+
+$(VENV)/.created: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --upgrade 'pip>=25.1'
+	$(BIN)/pip install --quiet --group build
+	touch $@
+
+$(VENV)/.tools: $(VENV)/.created
+	$(BIN)/pip install --quiet --group dev
+	touch $@
+
+# The build folder is kept, so that only changed kernels are compiled again.
+$(VENV)/.installed: $(VENV)/.created $(SOURCES)
+	$(BIN)/$(INSTALL) --config-settings=build-dir=build/release '.[plot]'
+	touch $@

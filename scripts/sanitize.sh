@@ -1,0 +1,18 @@
+#!/usr/bin/env bash
+# Run the kernel tests, on every instruction set, with bounds checks, AddressSanitizer and UBSan. Needs GCC.
+set -euo pipefail
+target=$PWD/build/sanitized
+pip install --quiet --no-build-isolation --no-deps --upgrade --target "$target" \
+    --config-settings=build-dir=build/sanitize \
+    --config-settings=setup-args=-Dboundscheck=true \
+    --config-settings=setup-args=-Db_sanitize=address,undefined \
+    --config-settings=setup-args=-Db_lundef=false \
+    --config-settings=setup-args=-Doptimization=1 \
+    --config-settings=setup-args=-Dc_args=-fno-sanitize-recover=all .
+export PYTHONPATH=$target PYTHONMALLOC=malloc
+# Python itself leaks at exit, and one test asks for more memory than exists.
+export ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 UBSAN_OPTIONS=print_stacktrace=1
+LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)"
+export LD_PRELOAD
+python -c 'import sys, vmlmm; sys.exit(not vmlmm.__file__.startswith(sys.argv[1]))' "$target"
+pytest --capture=sys tests/core/test_kernels.py tests/core/test_golden.py tests/core/test_data.py tests/core/test_search.py
