@@ -1,6 +1,7 @@
 """Simulated studies with known truth, and the classifier that knows it."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import interpolate, special
@@ -87,14 +88,14 @@ def irregular_design(rng, n):
     return indptr, times, interpolate.BSpline.design_matrix(times, knots, 3).toarray()
 
 
-def irregular(rng):
+def irregular(rng, spread=1.5):
     (indptr, times, X), weights = irregular_design(rng, 500), np.array([0.3, 0.2, 0.2, 0.12, 0.1, 0.08])
     W, a, error = np.ones((len(X), 1)), np.full(6, 0.3), rng.uniform(0.1, 0.25, 6)
     sim = simulate.draw(
-        np.tile(weights, (500, 1)), beta=rng.normal(size=(6, 7)), X=X, W=W, indptr=indptr, variance_a=a,
+        np.tile(weights, (500, 1)), beta=spread * rng.normal(size=(6, 7)), X=X, W=W, indptr=indptr, variance_a=a,
         error_variance=error, random_state=rng,
     )  # fmt: skip
-    rows = [start + np.argsort(times[start:stop]) for start, stop in zip(indptr, indptr[1:], strict=False)]
+    rows = [start + np.argsort(times[start:stop]) for start, stop in pairwise(indptr)]
     units = ((sim.data.y[r], X[r], W[r]) for r in rows)
     features = np.array([np.interp(np.linspace(0, 1, 10), times[r], sim.data.y[r]) for r in rows])
     features -= features.mean(axis=1, keepdims=True)
@@ -110,11 +111,12 @@ STUDIES = {
     "15% missing": lambda rng: paper(rng, missing=0.15),
     "irregular times": irregular,
     "covariate weights": lambda rng: paper(rng, covariate=True),
+    "irregular times, overlapping": lambda rng: irregular(rng, spread=1.0),
 }
 
 
 def draws(name, count, first=0):
     return [
-        STUDIES[name](np.random.default_rng([list(STUDIES).index(name), draw]))
+        STUDIES[name](np.random.default_rng([list(STUDIES).index(name.removesuffix(", overlapping")), draw]))
         for draw in range(first, first + count)
     ]

@@ -54,11 +54,9 @@ def yardstick_scan(Y):
     return measure
 
 
-def sweep(data, q, sweeps=10, *, exact_gating=False, **arguments):
+def sweep(data, q, sweeps=10, **arguments):
     """A measure of one sweep, in a run from these responsibilities. Setting up the run is included."""
-    settings = MLMM(
-        **{"n_threads": 1, "max_iter": 3, "tol": 0 if exact_gating else 1e-5, **arguments}
-    )._settings()
+    settings = MLMM(**{"n_threads": 1, "max_iter": 3, **arguments})._settings()
     engine = Problem.of(data, settings).engine
     fit = engine.begin(settings.df, q[engine.sweeper.units.order])
 

@@ -6,6 +6,7 @@ from vmlmm._arrays import Floats, Ints
 
 FLAT = 0.1  # curves with less than this share of the mean squared amplitude count as flat
 SIZE_POWER = 0.75  # Ward's is 1, which cuts a large group in two before it sets a small one apart
+EMPHASIS = 0.75  # each principal direction of the curves is weighted by its spread to this power
 KEPT = 0.8  # the default patterns keep this share of the variation between components
 MOST = 12
 
@@ -20,7 +21,7 @@ def shape_tree(curves: Floats, sizes: Floats) -> Floats:
     sizes = sizes + 1e-9
     # The directions in which many units differ count for more than the quirks of one component.
     _, spread, directions = np.linalg.svd(curves * np.sqrt(sizes)[:, None], full_matrices=False)
-    curves = curves @ directions.T * np.sqrt(spread)
+    curves = curves @ directions.T * spread**EMPHASIS
     flat = FLAT * sizes @ (curves**2).sum(axis=1) / sizes.sum() + 1e-300
     names, leaves = np.arange(k), np.ones(k)
     cost = np.empty((k, k))

@@ -3,6 +3,7 @@ import math
 import pickle
 import sys
 
+import accuracy
 import numpy as np
 import pandas as pd
 import pytest
@@ -146,17 +147,7 @@ def test_fitted_curves_fill_in_what_was_not_observed():
 
 
 def test_bands_cover_the_true_curves():
-    covered = []
-    for seed in range(8):
-        sim = simulate.paper_study(random_state=seed)
-        model = MLMM(random_state=0).fit(sim.data)
-        truth = np.hstack([sim.beta, sim.b]) @ sim.data._rows.Z.T
-        truth = truth[
-            [np.bincount(sim.labels[model.labels_ == j]).argmax() for j in range(model.n_components_)]
-        ]
-        _, lower, upper = model.curves()
-        covered.append(((lower < truth) & (truth < upper)).mean())
-    assert 0.9 <= np.mean(covered) <= 0.98
+    assert 0.9 <= accuracy.coverage(math.inf, draws=8) <= 0.98
 
 
 def test_patterns_are_nested_and_numbered_by_size(model):

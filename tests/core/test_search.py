@@ -1,8 +1,8 @@
 import itertools
 import math
 
+import datasets
 import numpy as np
-import pandas as pd
 import pytest
 from problems import ALGORITHMS
 from sklearn.metrics import adjusted_rand_score as ari
@@ -178,27 +178,22 @@ def test_a_table_with_no_observation_is_refused():
 @pytest.fixture(scope="module")
 def spellman(public_data):
 
-    folder = public_data / "spellman_alpha800"
-    Y, genes = (pd.read_csv(folder / name, index_col=0) for name in ("expression.csv", "labels.csv"))
-    angle = 2 * np.pi * 7 * np.arange(18) / 53
-    design = {"X": np.column_stack([np.cos(angle), np.sin(angle)]), "W": np.ones(18), "V": np.eye(18)}
-    keep = genes["in_paper_612"] == 1
-    return Y[keep].to_numpy(), genes["phase"][keep], design
+    return datasets.spellman()
 
 
 def test_greedy_search_of_spellman_matches_the_paper(spellman):
-    data = Data.from_matrix(spellman[0], **spellman[2])
+    data = datasets.cell_cycle(spellman[0])
     fits = [MLMM(random_state=seed, **PAPER).fit(data) for seed in range(10)]
     assert 15 <= np.median([fit.n_components_ for fit in fits]) <= 18
     assert -4090 < np.median([fit.log_evidence_ for fit in fits]) < -4020
 
 
 def test_default_search_of_spellman_is_repeatable_and_finds_the_phases(spellman):
-    Y, phases, design = spellman
-    data = Data.from_matrix(Y, **design)
+    Y, phases = spellman
+    data = datasets.cell_cycle(Y)
     labels = [MLMM(random_state=seed).fit_predict(data) for seed in range(6)]
     assert np.mean([ari(*pair) for pair in itertools.combinations(labels, 2)]) >= 0.95
     assert MLMM(priors=Priors.vague(), df=math.inf, random_state=0).fit(data).log_evidence_ > -4000
     Z = (Y - Y.mean(axis=1, keepdims=True)) / Y.std(axis=1, keepdims=True)
-    for scaled in (Z, Data.from_matrix(Z, **design)):
+    for scaled in (Z, datasets.cell_cycle(Z)):
         assert ari(phases, MLMM(random_state=0).fit(scaled).pattern_labels(5)) >= 0.35

@@ -119,11 +119,19 @@ class Round:
         return None
 
     def forced_split(self) -> Fit:
-        """The split that costs least."""
-        found = moves.splits(self.engine, self.fit, range(self.fit.k), self.rng)
+        """The split that costs least, among the first few that leave every component some units."""
+        found = sorted(moves.splits(self.engine, self.fit, range(self.fit.k), self.rng), key=moves.merit)
         if not found:
             return moves.divided(self.engine, self.fit, 0, self.rng)
-        return moves.apply(self.engine, self.fit, [max(found, key=moves.merit)])
+        for move in found[:-6:-1]:
+            new = moves.apply(self.engine, self.fit, [move])
+            if self.is_as_full(new):
+                break
+        return new
+
+    def is_as_full(self, new: Fit) -> bool:
+        """An empty component costs little evidence, but is not what a user who fixes k asks for."""
+        return bool((self.engine.survey(new).members == 0).sum() <= (self.survey.members == 0).sum())
 
     def swap(self) -> Fit | None:
         """With no room for another component: the best split, then the deletion that costs least."""
@@ -131,7 +139,8 @@ class Round:
         plans = [(core, None, other.neighbours(core)) for core in other.singles]
         found = moves.widen(self.engine, other.fit, plans, thorough=True)
         new = moves.apply(self.engine, other.fit, [max(found, key=lambda move: move.gain)])
-        return new if new.evidence > self.fit.evidence + max(GAIN, 1e-5 * abs(self.fit.evidence)) else None
+        gained = new.evidence - self.fit.evidence > max(GAIN, 1e-5 * abs(self.fit.evidence))
+        return new if gained and self.is_as_full(new) else None
 
     def without_empty(self) -> Fit:
         """The fit less the components that are no unit's most likely one."""
