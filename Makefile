@@ -18,8 +18,7 @@ test: lint
 lint: $(VENV)/.installed $(VENV)/.tools
 	ruff check .
 	ruff format --check .
-	cython-lint src/vmlmm/_kernels/*.pyx
-	cython-lint --ignore-unused-imports src/vmlmm/_kernels/*.pxi
+	cython-lint src/vmlmm/_kernels/*.pyx src/vmlmm/_kernels/*.pxi
 	mypy
 
 # The yardstick gets its best BLAS kernel.

@@ -111,8 +111,6 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", module="sklearn")
     with threadpool_limits(1):
         simulations()
-        print(
-            f"\n95% bands cover {coverage(math.inf):.1%} of the true curves, and {coverage(4):.1%} with ν = 4."
-        )
+        print(f"\n95% bands cover {coverage(math.inf):.1%} of the true curves; {coverage(4):.1%} with ν = 4.")
         if datasets.FOLDER.is_dir():
             real_data()

@@ -1,4 +1,4 @@
-"""Section 6 of the paper: with the variances known, sweeps converge at a rate that a spectral radius predicts."""
+"""Section 6 of the paper: with the variances known, the rate of convergence is a spectral radius."""
 
 import warnings
 
@@ -6,12 +6,13 @@ import numpy as np
 
 from vmlmm import MLMM, ConvergenceWarning, Data, Priors
 
-N_UNITS, VARIANCE_A, VARIANCE_B, ERROR_VARIANCE, BETA_VARIANCE = 6, 0.5, 0.2, 1.0, 1e8
-X = np.column_stack([np.ones(5), np.linspace(-0.3, 0.5, 5)])
+# Under a flat prior on β, the uncentred algorithm would land on the answer to this balanced design at once.
+N_UNITS, VARIANCE_A, VARIANCE_B, ERROR_VARIANCE, BETA_VARIANCE = 6, 1.0, 1.0, 1.0, 10.0
+X = np.column_stack([np.ones(5), np.linspace(-1, 2, 5)])
 
 
 def predicted_rate(algorithm):
-    """ρ(B_aug + (I − B_aug) B_EM) for one cluster with X = W = V, θ = (b or ν, β) and the unit effects missing."""
+    """ρ(B_aug + (I − B_aug) B_EM) for one cluster with X = W = V, and θ = (b or ν, β)."""
     p, n = X.shape[1], N_UNITS
     # The joint precision of (b, β, a_1 … a_n), then of the algorithm's own parameters.
     design = np.hstack([np.tile(X, (n, 2)), np.kron(np.eye(n), X)])
@@ -21,13 +22,13 @@ def predicted_rate(algorithm):
         change[2:, 1] = -1  # a = η − β
     if algorithm == "fully_centered":
         change[0, 1] = change[2:, 0] = -1  # b = ν − β and a = ρ − ν
-    change = np.kron(change, np.eye(p))
+    change, width = np.kron(change, np.eye(p)), 2 * p
     H = change.T @ (design.T @ design / ERROR_VARIANCE + np.diag(prior)) @ change
-    H11, H12, H22 = H[: 2 * p, : 2 * p], H[: 2 * p, 2 * p :], H[2 * p :, 2 * p :]
+    H11, H12, H22 = H[:width, :width], H[:width, width:], H[width:, width:]
     em = np.linalg.solve(H11, H12 @ np.linalg.solve(H22, H12.T))
     lower = H11 * np.kron(np.tril(np.ones((2, 2))), np.ones((p, p)))
     augmented = np.linalg.solve(lower, lower - H11)
-    return np.abs(np.linalg.eigvals(augmented + (np.eye(2 * p) - augmented) @ em)).max()
+    return np.abs(np.linalg.eigvals(augmented + (np.eye(width) - augmented) @ em)).max()
 
 
 def observed_rate(algorithm):
@@ -42,7 +43,8 @@ def observed_rate(algorithm):
         shape_error=sure,
         scale_error=sure * ERROR_VARIANCE,
     )
-    data = Data.from_matrix(3 + np.random.default_rng(0).normal(size=(N_UNITS, len(X))), X=X, W=X, V=X)
+    Y = 3 + np.random.default_rng(0).normal(size=(N_UNITS, len(X)))
+    data = Data.from_matrix(Y, X=X, W=X, V=X)
 
     def step(sweeps):
         with warnings.catch_warnings():

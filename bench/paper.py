@@ -35,14 +35,13 @@ def greedy(data, algorithm="uncentered", seeds=5, beta_variance=1000.0):
 def show(name, fits, seconds, sweeps, paper):
     k, evidence = [fit.n_components_ for fit in fits], [fit.log_evidence_ for fit in fits]
     spread = f"{np.median(evidence):.0f} ({min(evidence):.0f} … {max(evidence):.0f})"
-    print(
-        f"| {name} | {np.median(k):g} ({min(k)}–{max(k)}) | {spread} | {sweeps:.0f} | {seconds:.2f} | {paper} |"
-    )
+    sizes = f"{np.median(k):g} ({min(k)}–{max(k)})"
+    print(f"| {name} | {sizes} | {spread} | {sweeps:.0f} | {seconds:.2f} | {paper} |")
 
 
 def main():
     print(
-        "| Greedy search | k: median (range) | Log evidence | Sweeps | Seconds | The paper |\n|---|---|---|---|---|---|"
+        "| Greedy search | k: median (range) | Log evidence | Sweeps | Seconds | The paper |\n|" + "---|" * 6
     )
     show("Spellman, 612 genes", *greedy(datasets.cell_cycle(datasets.spellman()[0]), seeds=10), "k 15–17")
     show("Spellman, 800 genes", *greedy(datasets.cell_cycle(datasets.spellman(all_genes=True)[0])), "")

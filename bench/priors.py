@@ -13,7 +13,6 @@ CHOICES = [
     (10, 0.5, 0.03, 2),
     (1, 0.01, 0.01, 2),
     (1, 2, 0.5, 2),
-    (1, 0.5, 0.03, 100),
     (2, 0.01, 0.01, 10),
 ]
 
@@ -40,6 +39,5 @@ if __name__ == "__main__":
         ).mean(axis=1)
         k = MLMM(random_state=0).fit(datasets.cell_cycle(datasets.spellman()[0])).n_components_
         lost, off = scores.T
-        print(
-            f"| {' | '.join(map(str, choice))} | {lost.mean():.3f} | {lost.max():.3f} | {off.mean():.2f} | {k} |"
-        )
+        cells = [*map(str, choice), f"{lost.mean():.3f}", f"{lost.max():.3f}", f"{off.mean():.2f}", str(k)]
+        print(f"| {' | '.join(cells)} |")

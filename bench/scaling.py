@@ -1,7 +1,6 @@
 """Each shape at two sizes. A case runs in a process of its own, so that its peak memory is its own."""
 
 import json
-import resource
 import subprocess
 import sys
 import tempfile
@@ -25,7 +24,7 @@ SHAPES = {
     "… 8% missing, with baselines": (
         lambda n: shapes.replicates(n, 0.08, baselines=True),
         500,
-        200 + 21**3 // 2,
+        40 + 3 * 21**2,
     ),
     "Irregular times": (shapes.irregular, 10_000, 7 + 28 + 28),
     "Ten covariates, k = 30": (shapes.gated, 10_000, 18 + 2 * 11),
@@ -38,7 +37,8 @@ TABLES = {
 
 
 def peak_mib():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    """Linux's high-water mark. getrusage would report the parent's, if that was higher."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
 
 
 def products(n, width, k):

@@ -28,9 +28,11 @@ def with_rare_cluster(n, seed=0):
 def replicates(n, missing=0.0, *, baselines=False):
     """The galactose design: 20 experiments of 4 replicates, W = X, and an error variance for each."""
     X = np.repeat(np.eye(20), 4, axis=0)
-    W = np.column_stack([X, np.full(80, 3.0)]) if baselines else X
+    design = {"W": X, "V": np.eye(80), "blocks": np.arange(80) // 4}
+    if baselines:  # the default design for replicates in rows that are not centred
+        design = {"W": np.column_stack([X, np.full(80, 3.0)]), "V": X}
     variances = {"variance_a": 0.02, "variance_b": 0.003, "error_variance": 0.02}
-    return _draw(n, 8, 0, X, 0.2, W=W, V=np.eye(80), blocks=np.arange(80) // 4, missing=missing, **variances)
+    return _draw(n, 8, 0, X, 0.2, missing=missing, **design, **variances)
 
 
 def irregular(n):

@@ -100,7 +100,7 @@ def r_peers():
                 print(f"{package}: stopped at {R_CAP} s")
                 continue
             if run.returncode:
-                print(f"{package}: not run ({run.stderr.strip().splitlines()[-1]})")
+                print(f"{package}: not run ({' '.join(run.stderr.split()) or 'not installed'})")
                 continue
             seconds, *labels = map(float, run.stdout.split())
             results[package] = {"seconds": seconds, "ari": adjusted_rand_score(sim.labels, labels)}
@@ -153,8 +153,8 @@ def main():
             f"{large[key] / max(small[key], 1e-9):.1f}×" for key in ("seconds", "sweep", "added_mib")
         )
         print(
-            f"| {name} | {large['units']:,} | {small['k']} → {large['k']} | {large['seconds']:.1f} | {growth} "
-            f"| {large['sweep'] / large['products']:.1f} |"
+            f"| {name} | {large['units']:,} | {small['k']} → {large['k']} | {large['seconds']:.1f} "
+            f"| {growth} | {large['sweep'] / large['products']:.1f} |"
         )
     peers, delays = r_peers(), [interrupt_delay(after) for after in (1, 3, 5, 7)]
     print(f"\nCtrl-C stopped a fit of a million units within {max(delays):.2f} s (target 2).")

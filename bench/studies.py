@@ -92,8 +92,8 @@ def irregular(rng, spread=1.5):
     (indptr, times, X), weights = irregular_design(rng, 500), np.array([0.3, 0.2, 0.2, 0.12, 0.1, 0.08])
     W, a, error = np.ones((len(X), 1)), np.full(6, 0.3), rng.uniform(0.1, 0.25, 6)
     sim = simulate.draw(
-        np.tile(weights, (500, 1)), beta=spread * rng.normal(size=(6, 7)), X=X, W=W, indptr=indptr, variance_a=a,
-        error_variance=error, random_state=rng,
+        np.tile(weights, (500, 1)), beta=spread * rng.normal(size=(6, 7)), X=X, W=W, indptr=indptr,
+        variance_a=a, error_variance=error, random_state=rng,
     )  # fmt: skip
     rows = [start + np.argsort(times[start:stop]) for start, stop in pairwise(indptr)]
     units = ((sim.data.y[r], X[r], W[r]) for r in rows)

@@ -15,4 +15,4 @@ export ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 UBSAN_OPTIONS=pri
 LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)"
 export LD_PRELOAD
 python -c 'import sys, vmlmm; sys.exit(not vmlmm.__file__.startswith(sys.argv[1]))' "$target"
-pytest --capture=sys tests/core/test_kernels.py tests/core/test_golden.py tests/core/test_data.py tests/core/test_search.py
+VMLMM_EXAMPLES=${VMLMM_EXAMPLES:-20} pytest --capture=sys tests/core/test_{kernels,golden,data,search}.py

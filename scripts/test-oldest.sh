@@ -11,6 +11,7 @@ with open("pyproject.toml", "rb") as file:
 needs = project["dependencies"] + sum(project["optional-dependencies"].values(), [])
 print("\n".join({need.replace(">=", "==") for need in needs if ">=" in need}))
 PINS
-$env/bin/pip install --quiet --requirement $env/pins.txt . pytest pytest-xdist hypothesis scikit-learn
+$env/bin/pip install --quiet --requirement $env/pins.txt --config-settings=setup-args=-Ddispatch=false \
+    . pytest pytest-xdist hypothesis scikit-learn
 $env/bin/python -c 'import vmlmm; vmlmm.show_config()'
 $env/bin/pytest -n auto --dist loadfile

@@ -8,8 +8,8 @@ import pandas as pd
 
 from vmlmm._arrays import Bools
 from vmlmm._errors import InputError
-from vmlmm._notes import listing
 from vmlmm._results import Result
+from vmlmm._wording import listing
 from vmlmm._workflow import cluster
 
 

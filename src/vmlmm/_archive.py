@@ -66,8 +66,8 @@ def reading(path: FilePath, kind: str, newest: int) -> Iterator[Archive]:
                 version = archive.header["format_version"]
                 if version > newest:
                     raise _NewerError(
-                        f"{name} was written by a newer vmlmm (format {version}; this one reads up to {newest}): "
-                        "upgrade vmlmm"
+                        f"{name} was written by a newer vmlmm (format {version}; this one reads up to "
+                        f"{newest}): upgrade vmlmm"
                     )
                 yield archive
         except _NewerError:

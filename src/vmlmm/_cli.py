@@ -18,8 +18,8 @@ from vmlmm._errors import InputError
 from vmlmm._extras import MissingExtraError
 from vmlmm._model import MLMM
 from vmlmm._outputs import REPORT, check_folder, tsv
-from vmlmm._problem import Reading, Request, pose
 from vmlmm._results import Result
+from vmlmm._tables.problem import Reading, Request, pose
 from vmlmm._workflow import assign, solve
 from vmlmm.design import Design
 from vmlmm.simulate import paper_study

@@ -318,7 +318,8 @@ def _checked_pointer(indptr: ArrayLike, n_observations: int) -> Ints:
         raise InputError(f"indptr must hold integers, but indptr[{bad[0]}] is {pointer[bad[0]]}")
     if pointer[0] != 0 or pointer[-1] != n_observations:
         raise InputError(
-            f"indptr must run from 0 to len(y) = {n_observations}, not from {pointer[0]:.0f} to {pointer[-1]:.0f}"
+            f"indptr must run from 0 to len(y) = {n_observations}, "
+            f"not from {pointer[0]:.0f} to {pointer[-1]:.0f}"
         )
     bad = np.flatnonzero(np.diff(pointer) < 0)
     if bad.size:

@@ -13,7 +13,8 @@ from vmlmm._checks import matrix
 from vmlmm._data import Data, Rows
 from vmlmm._errors import InputError
 from vmlmm._inference.components import Components
-from vmlmm._inference.engine import Engine, Fit
+from vmlmm._inference.engine import Engine
+from vmlmm._inference.runs import Fit
 from vmlmm._inference.sweeper import Sweeper
 from vmlmm._inference.units import Units, covariates
 from vmlmm._layout import Layout
@@ -42,14 +43,14 @@ class Problem:
     digest: Callable[[], str]
 
     @classmethod
-    def of(cls, data: Data, settings: Settings, *, plain: bool = False) -> "Problem":
+    def of(cls, data: Data, settings: Settings) -> "Problem":
         settings.family.check(data._rows)
         summary, U, n_threads = Summary.of(data), covariates(data), thread_count(settings.n_threads)
         prior = resolve(settings.priors, data._rows, summary, U)
         layout = Layout.of(data, data._rows.n_blocks, prior.beta_precision != 0)
         units = Units(data, layout, prior, n_threads, gated=U is not None)
         sweeper = Sweeper(units, layout, prior, settings.family, n_threads)
-        engine = Engine(sweeper, settings.max_iter, settings.tol, plain=plain or settings.search == "greedy")
+        engine = Engine(sweeper, settings.max_iter, settings.tol, plain=settings.search == "greedy")
         return cls(engine, settings, summary, data._digest)
 
     @property
@@ -124,7 +125,7 @@ def size_order(sizes: Floats, counts: Floats) -> Ints:
 
 
 def _curves(components: Components, prior: Prior, rows: Rows, summary: Summary) -> Floats:
-    """The mean curves less the overall mean, in a basis where length is the root mean square over the data."""
+    """The mean curves less the overall mean, in a basis where length is the root mean square."""
     Z = np.column_stack([rows.Z, np.ones(len(rows.X))])
     theta = np.column_stack([components.mean, np.full(len(components.mean), -summary.mean / prior.unit)])
     if prior.origin.any():  # the working scale has the overall mean taken off already

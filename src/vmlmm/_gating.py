@@ -152,7 +152,7 @@ class Gating:
             trace = float(
                 np.einsum("jajb,ab->", _inverse(factor).reshape(k - 1, d, k - 1, d), self.precision)
             )
-        return ((k - 1) * d * (1 + LOG_2PI) - log_det - trace) / 2
+        return (delta[1:].size * (1 + LOG_2PI) - log_det - trace) / 2
 
 
 def _inverse(factor: Floats) -> Floats:

@@ -151,7 +151,7 @@ class Layout:
         self.ww, self._ww_slot = _slots(self.wy, in_ww, effects)
         lowest = effects.copy()
         np.minimum.at(lowest, self.ww[:, 1], self.ww[:, 2])
-        self.effects = Blocks.of(np.cumsum(np.minimum.accumulate(lowest[::-1])[::-1] == effects))
+        self.effects = Blocks.of(np.cumsum(np.minimum.accumulate(lowest[::-1])[::-1] == effects), lowest)
 
     def _group_coordinates(self, in_wz: Bools, n_plain: int) -> Int32s:
         """Coordinates go together if they meet in a design row or in a block of unit effects."""

@@ -45,7 +45,7 @@ def bind(solution: Solution, data: Data, n_threads: int) -> tuple[Sweeper, Mixtu
 
 
 def assign(sweeper: Sweeper, mixture: Mixture, U: Floats | None, q: Floats | None = None) -> Assignment:
-    """Each unit's posterior, in the order of the data. The paper's families take `q` as final if it is given."""
+    """Each unit's posterior, in the order of the data. The paper's families keep a given `q`."""
     if sweeper.family.collapsed:
         job = sweeper.once(mixture, keep=True, report=True)
     elif q is None:

@@ -14,14 +14,14 @@ import pandas as pd
 from vmlmm._arrays import Floats, Ints
 from vmlmm._checks import whole_number
 from vmlmm._errors import InputError
-from vmlmm._loading import points_frame
 from vmlmm._model import MLMM
-from vmlmm._notes import counted
 from vmlmm._outputs import write_result
-from vmlmm._problem import Problem
-from vmlmm._recipe import to_annex
-from vmlmm._study import Time
+from vmlmm._tables.loading import points_frame
+from vmlmm._tables.problem import Problem
+from vmlmm._tables.recipe import to_annex
+from vmlmm._tables.study import Time
 from vmlmm._version import __version__
+from vmlmm._wording import counted
 from vmlmm.design import Design
 
 

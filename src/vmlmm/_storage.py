@@ -90,14 +90,14 @@ def _solution(file: Archive) -> Solution:
     (k, d), width, p, variances, (n, s1) = delta.shape, mean.shape[1], len(origin), len(shape), effects.shape
     unit, df = float(header["unit"]), math.inf if header["df"] is None else float(header["df"])
     gated, family = bool(header["gated"]), FAMILIES[header["algorithm"]]
-    if not (k == len(mean) > 0 and width >= p > 0 and variances > 2 and (d == 1 or gated and d > 0)):
+    if not (k == len(mean) > 0 and width >= p > 0 and variances > 2 and (d == 1 or (gated and d > 0))):
         raise ValueError("its arrays disagree on the model's dimensions")
     if not (0 < unit < math.inf and df > 0 and (family.collapsed or df == math.inf)):
         raise ValueError("its scale or its degrees of freedom are impossible")
     if any({"W": s1, "V": width - p}[name] != p for name in family.same_as_X):
         raise ValueError("its design does not suit its algorithm")
     tree = floats("tree", k - 1, 4)
-    if sorted(tree[:, :2].ravel()) != list(range(2 * k - 2)) or (tree[:, :2].T >= k + np.arange(k - 1)).any():
+    if sorted(tree[:, :2].ravel()) != list(range(2 * k - 2)) or (k + np.arange(k - 1) <= tree[:, :2].T).any():
         raise ValueError("its tree is no tree")
     grid = None
     if "grid_X" in file:

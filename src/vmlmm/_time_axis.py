@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from vmlmm._arrays import Bools, Floats
-from vmlmm._study import numeric_times
+from vmlmm._tables.study import numeric_times
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 from typing import Any
 
 from vmlmm._checks import whole_number
-from vmlmm._covariates import Gating
 from vmlmm._data import Data
 from vmlmm._errors import InputError
-from vmlmm._loading import Source
 from vmlmm._model import MLMM
-from vmlmm._preprocessing import Scale
-from vmlmm._problem import Problem, Reading, Request, pose, pose_again
-from vmlmm._recipe import from_annex
 from vmlmm._results import Result
+from vmlmm._tables.covariates import Gating
+from vmlmm._tables.loading import Source
+from vmlmm._tables.preprocessing import Scale
+from vmlmm._tables.problem import Problem, Reading, Request, pose, pose_again
+from vmlmm._tables.recipe import from_annex
 from vmlmm.design import Design
 
 

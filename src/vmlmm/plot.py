@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from vmlmm._arrays import Bools, Floats, Ints
-from vmlmm._covariates import Covariate, gating_matrix
 from vmlmm._extras import require
-from vmlmm._loading import points_frame
-from vmlmm._study import Study, numeric_times
+from vmlmm._tables.covariates import Covariate, gating_matrix
+from vmlmm._tables.loading import points_frame
+from vmlmm._tables.study import Study, numeric_times
 from vmlmm._time_axis import TimeAxis, label_ticks, literal
 
 if TYPE_CHECKING:

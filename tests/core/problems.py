@@ -30,6 +30,7 @@ def design(kind, time, n_times, rng):
         "dense": rng.normal(size=(n_times, 3)),
         "lines by half": np.kron(np.eye(2), np.ones(2))[np.arange(n_times) % 2]
         * rng.normal(size=(n_times, 4)),
+        "levels and baseline": np.column_stack([np.eye(n_times), np.full(n_times, 2.0)]),
         "unused column": np.column_stack([np.zeros(n_times), np.ones(n_times)]),
     }
     if kind == "samples":
@@ -37,7 +38,16 @@ def design(kind, time, n_times, rng):
     return rng.normal(size=(len(time), 2)) if kind == "irregular" else per_time[kind][time]
 
 
-KINDS = ["intercept", "levels", "scaled levels", "dense", "lines by half", "unused column", "irregular"]
+KINDS = [
+    "intercept",
+    "levels",
+    "scaled levels",
+    "levels and baseline",
+    "dense",
+    "lines by half",
+    "unused column",
+    "irregular",
+]
 
 
 @st.composite

@@ -11,10 +11,24 @@ from problems import ALGORITHMS
 from vmlmm import MLMM, Data, InputError, Priors, _storage, simulate
 
 SAVED = Path(__file__).parent / "saved"
-FITTED = (
-    "n_components_ labels_ responsibilities_ converged_ lower_bounds_ log_evidence_ evidence_by_k_ df_ tree_ "
-    "n_patterns_ unit_weights_ unit_effects_ unit_effect_variances_ gating_probabilities_ ids_ evidence_change_"
-).split()
+FITTED = [
+    "n_components_",
+    "labels_",
+    "responsibilities_",
+    "converged_",
+    "lower_bounds_",
+    "log_evidence_",
+    "evidence_by_k_",
+    "df_",
+    "tree_",
+    "n_patterns_",
+    "unit_weights_",
+    "unit_effects_",
+    "unit_effect_variances_",
+    "gating_probabilities_",
+    "ids_",
+    "evidence_change_",
+]
 
 
 def small_data():

@@ -7,7 +7,7 @@ import vmlmm
 from vmlmm import MLMM, Data, InputError, distributed, simulate
 from vmlmm._fitting import Problem
 from vmlmm._inference import sharded
-from vmlmm._inference.engine import Stop
+from vmlmm._inference.runs import Stop
 
 dask_array = pytest.importorskip("dask.array")
 dask_distributed = pytest.importorskip("distributed")

@@ -132,7 +132,8 @@ def test_a_killed_search_resumes_to_the_unbroken_result(tmp_path, monkeypatch, a
             if state.steps == 2:
                 os.kill(os.getpid(), signal.SIGKILL)
         Checkpoint.save = save_then_die
-        vmlmm.MLMM(checkpoint={path!r}, **{arguments}).fit(vmlmm.simulate.paper_study(df=6, random_state=0).data)
+        data = vmlmm.simulate.paper_study(df=6, random_state=0).data
+        vmlmm.MLMM(checkpoint={path!r}, **{arguments}).fit(data)
     """)
     assert run.returncode == -signal.SIGKILL, run.stderr
     steps = []

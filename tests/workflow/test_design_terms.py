@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import vmlmm
 from vmlmm import InputError
 from vmlmm._arguments import _terms
-from vmlmm._basis import fix_design
+from vmlmm._tables.basis import fix_design
 from vmlmm.design import Design, harmonic, intercept, levels, polynomial, spline
 
 

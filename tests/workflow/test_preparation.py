@@ -5,7 +5,7 @@ import pytest
 
 import vmlmm
 from vmlmm import DataWarning, InputError
-from vmlmm._problem import Request, pose
+from vmlmm._tables.problem import Request, pose
 
 
 def prepare(table, sheet, **options):

@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 
 from vmlmm import DataWarning, InputError
-from vmlmm._loading import load
-from vmlmm._notes import Notes
-from vmlmm._roles import Roles
+from vmlmm._tables.loading import load
+from vmlmm._tables.notes import Notes
+from vmlmm._tables.roles import Roles
 
 
 def describe(names=None, roles=None, **columns):

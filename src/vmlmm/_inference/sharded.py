@@ -12,7 +12,8 @@ import numpy as np
 
 from vmlmm._arrays import Floats
 from vmlmm._inference import shards
-from vmlmm._inference.engine import Engine, Fit, Scope, Task
+from vmlmm._inference.engine import Engine
+from vmlmm._inference.runs import Fit, Scope, Task
 from vmlmm._inference.shards import Plan, Request, Shard
 from vmlmm._inference.surveys import Survey
 from vmlmm._inference.sweeper import Mixture, Sweeper
@@ -111,7 +112,13 @@ class ShardedEngine(Engine):
         shard = Shard.of(rows[:, 1:], self.plan)
         mass = rows[shard.units.order, 0]
         return Scope(
-            shard.sweeper, scope.gating, len(rows), scope.active, np.arange(len(rows)), mass, base=scope.base
+            shard.sweeper,
+            scope.gating,
+            len(rows),
+            scope.active,
+            np.arange(len(rows), dtype=np.int64),
+            mass,
+            base=scope.base,
         )
 
     def survey(self, fit: Fit) -> Survey:

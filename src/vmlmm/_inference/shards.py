@@ -1,4 +1,4 @@
-"""What a worker does with its shard of the units. Every function is pure, so a lost result can be made again."""
+"""What a worker does with its shard. Every function is pure, so a lost result can be made again."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,8 +8,8 @@ import numpy as np
 from vmlmm._arrays import Floats, Ints
 from vmlmm._data import Data, Rows
 from vmlmm._gating import Gating
-from vmlmm._inference.engine import Fit, Scope, draw, held
 from vmlmm._inference.families import COLLAPSED
+from vmlmm._inference.runs import Fit, Scope, draw, held
 from vmlmm._inference.surveys import Survey, survey
 from vmlmm._inference.sweeper import Mixture, Sweeper
 from vmlmm._inference.units import Units

@@ -23,13 +23,13 @@ class Units:
         products = layout.cross_products(patterns.start, patterns.rows)
         self.sizes, self.counts = products.sizes, products.counts
         self.zz, self.wz, self.ww = products.zz, products.wz, products.ww
-        centre = layout.rows.X @ prior.origin
+        centre, threads = layout.rows.X @ prior.origin, n_threads if len(data.y) > 100_000 else 1
 
         def moments(linear: Sparse, square_slot: Ints, width: int) -> Floats:
             out = np.zeros((len(self), width))
             unit_moments(
                 data.y, data.indptr, self.order, patterns.of_unit, patterns.start, patterns.rows, centre,
-                prior.unit, linear, square_slot.astype(np.int32), out, n_threads if len(data.y) > 100_000 else 1,
+                prior.unit, linear, square_slot.astype(np.int32), out, threads,
             )  # fmt: skip
             return out
 

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from vmlmm._errors import DataWarning
-from vmlmm._io.grid import Grid, counted, listing, quoted
+from vmlmm._io.grid import Grid
 from vmlmm._io.numbers import Kind, kinds_of, texts_of
 from vmlmm._io.vocabulary import (
     annotation_names,
@@ -21,6 +21,7 @@ from vmlmm._io.vocabulary import (
     is_label_name,
     key,
 )
+from vmlmm._wording import counted, listing, quoted
 
 
 class Survey:

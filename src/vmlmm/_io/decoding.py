@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from typing import IO
 
 from vmlmm._errors import DataWarning
-from vmlmm._io.grid import Origin, quoted
+from vmlmm._io.grid import Origin
+from vmlmm._wording import quoted
 
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
 _MARKS = {

@@ -4,8 +4,9 @@ from collections import defaultdict
 
 import pandas as pd
 
-from vmlmm._io.grid import Grid, Origin, Row, counted
+from vmlmm._io.grid import Grid, Origin, Row
 from vmlmm._io.numbers import text_of, texts_of
+from vmlmm._wording import counted
 
 _GEO_FIELDS = {"!Sample_title": "title", "!Sample_source_name_ch1": "source"}
 

@@ -6,9 +6,10 @@ from typing import IO, Any
 
 from vmlmm._extras import require
 from vmlmm._io.frames import to_cell
-from vmlmm._io.grid import Cell, Grid, Origin, Row, listing, quoted, reason
+from vmlmm._io.grid import Cell, Grid, Origin, Row
 from vmlmm._io.layout import lay_out
 from vmlmm._io.numbers import is_number
+from vmlmm._wording import listing, quoted, reason
 
 
 def read_excel(source: IO[bytes], name: str, sheet: str | None) -> Grid:

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from vmlmm._extras import require
-from vmlmm._io.grid import Cell, Grid, Origin, listing, quoted, reason
+from vmlmm._io.grid import Cell, Grid, Origin
 from vmlmm._io.numbers import text_of
+from vmlmm._wording import listing, quoted, reason
 
 MAX_DENSE_CELLS = 500_000_000
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from vmlmm._errors import InputError
+from vmlmm._wording import quoted
 
 Cell = str | float
 
@@ -56,26 +57,3 @@ class Grid:
     id_column: int | None = None
     declared_rows: int | None = None
     doubtful_header: int | None = None  # the number of a header row that may be data
-
-
-def quoted(value: object) -> str:
-    """Show a name or a cell on one short line."""
-    text = str(value)
-    return repr(text if len(text) <= 60 else f"{text[:28]}...{text[-28:]}")
-
-
-def listing(values: Iterable[object], *, most: int = 6) -> str:
-    """Show the first few values and count the others."""
-    items = list(values)
-    shown = ", ".join(map(quoted, items[:most]))
-    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
-
-
-def counted(count: int, noun: str) -> str:
-    """Write "1 row" or "2 rows"."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def reason(error: BaseException) -> str:
-    """Shorten another library's message for use inside ours."""
-    return " ".join(str(error).split())[:120] or type(error).__name__

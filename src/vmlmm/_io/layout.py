@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from vmlmm._io import dialects
-from vmlmm._io.grid import Cell, Grid, Origin, Row, counted
+from vmlmm._io.grid import Cell, Grid, Origin, Row
 from vmlmm._io.numbers import Kind, is_number, kind_of, text_of
 from vmlmm._io.vocabulary import family, has_digit, is_id_name, is_label_name, key
+from vmlmm._wording import counted
 
 _ROWS_SEEN = 60
 _COLUMNS_SEEN = 60

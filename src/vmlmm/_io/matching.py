@@ -11,10 +11,10 @@ from typing import NamedTuple
 import pandas as pd
 
 from vmlmm._errors import DataWarning
-from vmlmm._io.grid import counted, listing, quoted
 from vmlmm._io.numbers import is_number
 from vmlmm._io.records import as_sheet, origin_of
 from vmlmm._io.vocabulary import is_label_name
+from vmlmm._wording import counted, listing, quoted
 
 _EXTENSION = re.compile(
     r"([._]?Aligned(\.sortedByCoord|\.toTranscriptome)?\.out|([._](sorted|sort|dedup|markdup))*)"

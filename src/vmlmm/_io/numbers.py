@@ -13,7 +13,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from vmlmm._errors import InputError
-from vmlmm._io.grid import Cell, quoted
+from vmlmm._io.grid import Cell
+from vmlmm._wording import quoted
 
 _MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "#n/a n/a", "#nv", "<na>", "nan", "-nan", "+nan", "nat"}

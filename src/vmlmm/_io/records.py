@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 from vmlmm._errors import InputError
 from vmlmm._io.columns import Survey, is_row_count, unique_names
 from vmlmm._io.frames import to_cells
-from vmlmm._io.grid import Grid, Origin, listing, quoted
+from vmlmm._io.grid import Grid, Origin
 from vmlmm._io.numbers import decimal_mark, is_number, parse_numbers, texts_of
 from vmlmm._io.rows import SUMMARY_LABELS
 from vmlmm._io.sources import Source, open_grid
 from vmlmm._io.vocabulary import key
+from vmlmm._wording import listing, quoted
 
 
 def read_records(source: Source, *, encoding: str | None = None) -> pd.DataFrame:

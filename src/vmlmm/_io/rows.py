@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from vmlmm._io.grid import Grid, listing
+from vmlmm._io.grid import Grid
 from vmlmm._io.numbers import is_number, text_of
 from vmlmm._io.vocabulary import has_digit, key
+from vmlmm._wording import listing
 
 _TIME = {"time", "times", "timepoint", "timepoints", "time_point", "time_points"}
 _NUMERIC_FACTS = {"eweight", "eorder", "weight", "weights", "replicate", "batch", "day", "hours", "minutes"}

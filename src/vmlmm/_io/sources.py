@@ -18,7 +18,8 @@ from vmlmm._io.decoding import Lines
 from vmlmm._io.delimited import read_delimited
 from vmlmm._io.excel import read_excel
 from vmlmm._io.frames import frame_grid, read_h5ad, read_parquet
-from vmlmm._io.grid import Grid, Origin, quoted, reason
+from vmlmm._io.grid import Grid, Origin
+from vmlmm._wording import quoted, reason
 
 Source = str | os.PathLike[str] | pd.DataFrame
 

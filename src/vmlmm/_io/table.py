@@ -13,12 +13,13 @@ from numpy.typing import NDArray
 
 from vmlmm._errors import DataWarning, InputError
 from vmlmm._io.columns import Roles, Survey, assign_roles, unique_names
-from vmlmm._io.grid import Grid, counted, listing, quoted
+from vmlmm._io.grid import Grid
 from vmlmm._io.matching import best_listing
 from vmlmm._io.numbers import decimal_mark, parse_numbers, texts_of
 from vmlmm._io.records import as_sheet, check_header
 from vmlmm._io.rows import ends_with_sums, is_summary, take_sample_rows
 from vmlmm._io.sources import Source, open_grid
+from vmlmm._wording import counted, listing, quoted
 
 # What spreadsheets make of MARCH1, SEPT2, OCT4 and DEC1.
 _DATE = re.compile(r"\n(\d\d?-(?:Mar|Sep|Oct|Dec)|\d{4}-(?:03|09|10|12)-\d\d)(?=\n)")

@@ -64,7 +64,7 @@ cdef void add_effects(const Visit* visit, Workspace* work, int v, int n, vec* su
     if model.separable:
         return
     for c in range(shape.n):
-        for d in range(shape.first[c], c + 1):
+        for d in range(shape.reach[c], c + 1):
             effect, other = local.effects + c * TILE, local.effects + d * TILE
             total = splat(0.0)
             for i in range(n):

@@ -4,7 +4,7 @@
 cdef inline vec effect_covariance(
     const Visit* visit, const Bundle* bundle, int pattern, Workspace* work, vec* out
 ) noexcept nogil:
-    """K. Returns log|K|."""
+    """K, leaving the factor of its inverse at the start of `work.small`. Returns log|K|."""
     cdef const Blocks* shape = &visit.model.effects
     cdef vec* column = work.small + shape.size
     effect_precision(visit, bundle, pattern, work.small)
@@ -174,9 +174,10 @@ cdef void move_coupled(
     cdef const Sparse* wz = &visit.units.wz
     cdef int64_t e
     cdef int c, d, s, first, width, s1 = shape.n
+    cdef vec product
     cdef vec* K = work.local.matrix
     cdef vec* inner = work.entries + model.wz.n
-    cdef vec* moment = work.small
+    cdef vec* moment = work.small + shape.size
     cdef vec* half = moment + shape.size
     cdef vec* scratch = half + shape.size
     cdef vec* step = scratch + s1     # K F (μ − previous): each effect falls by this
@@ -200,16 +201,26 @@ cdef void move_coupled(
         sums[model.sums.own + model.wz.at[wz.index[e]].block] -= (
             2.0 * wz.value[e] * weight * inner[e - wz.start[pattern]]
         )
+    # K × FΣFᵀ by solving with the sparse factor: a column of every block at a time.
+    for d in range(s1):
+        width = 0
+        for c in range(s1):
+            scratch[c] = splat(0.0)
+            if shape.first[c] + d < shape.stop[c]:
+                scratch[c], width = moment[shape.base[c] + shape.first[c] + d], 1
+        if width == 0:
+            break
+        solve(shape, work.small, scratch)
+        for c in range(s1):
+            if shape.first[c] + d < shape.stop[c]:
+                half[shape.base[c] + shape.first[c] + d] = scratch[c]
     for c in range(s1):
         first, width = shape.first[c], shape.stop[c] - shape.first[c]
-        for d in range(first, first + width):
-            half[shape.base[c] + d] = dot(K + shape.base[c] + first, moment + shape.base[d] + first, width)
-    for c in range(s1):
-        first, width = shape.first[c], shape.stop[c] - shape.first[c]
-        for d in range(first, c + 1):
+        for d in range(shape.reach[c], c + 1):  # further left, WᵀW has no entry to meet it
+            product = dot(half + shape.base[c] + first, K + shape.base[d] + first, width)
             moment[shape.base[c] + d] = (
-                weight * (dot(half + shape.base[c] + first, K + shape.base[d] + first, width) - step[c] * step[d])
-                - effects[c] * step[d] - step[c] * effects[d] + size * K[shape.base[c] + d]
+                weight * (product - step[c] * step[d]) - effects[c] * step[d] - step[c] * effects[d]
+                + size * K[shape.base[c] + d]
             )
         sums[model.sums.spread] += size * K[shape.base[c] + c]
     add_effect_moment(visit, pattern, moment, sums)

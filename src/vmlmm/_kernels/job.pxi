@@ -109,7 +109,7 @@ cdef class Job(Memory):
             work.weight = self.vectors(n_bundles * TILE)
             work.logit = self.vectors(n_bundles * TILE if run.visit.paired else 0)
             work.tile = self.vectors((s1 + 2) * TILE)
-            work.small = self.vectors(2 * size + 4 * s1 + model.n_state)  # factorise and invert need 4 s1
+            work.small = self.vectors(3 * size + 4 * s1 + model.n_state)
             work.wide = self.vectors(s1 * model.coordinates.n if size > s1 else 0)
             work.entries = self.vectors(2 * model.wz.n)
             work.across = self.vectors(0 if model.family == COLLAPSED else TILE // LANES * (size + s1))

@@ -75,7 +75,8 @@ cdef void close_separable(
         weight = local.matrix[c] * tau * tau * local.scalars[WEIGHT]
         for e in range(work.first_entry[c], work.first_entry[c + 1]):
             sums[model.sums.cross + work.slots[e]] += work.values[e] * explained
-            row, entry = sums + model.sums.absorbed + model.coordinates.base[work.coordinate[e]], weight * work.values[e]
+            row = sums + model.sums.absorbed + model.coordinates.base[work.coordinate[e]]
+            entry = weight * work.values[e]
             for f in range(work.first_entry[c], e + 1):  # coordinates ascend, so this is the lower triangle
                 row[work.coordinate[f]] += entry * work.values[f]
 

@@ -4,7 +4,7 @@ import os
 
 from vmlmm import _archive
 from vmlmm._errors import InputError
-from vmlmm._inference.engine import Fit
+from vmlmm._inference.runs import Fit
 from vmlmm._inference.sweeper import Mixture
 from vmlmm._search.state import State
 

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from vmlmm._inference.engine import Engine, Fit
+from vmlmm._inference.engine import Engine
+from vmlmm._inference.runs import Fit
 from vmlmm._search import greedy, refined
 from vmlmm._search.checkpoint import Checkpoint
 from vmlmm._search.state import Goal, State

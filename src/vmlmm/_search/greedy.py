@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from vmlmm._inference.engine import Engine, Fit, Scope, Stop, Task
-from vmlmm._search.moves import Move, batches, try_halves, divided
+from vmlmm._inference.engine import Engine
+from vmlmm._inference.runs import Fit, Scope, Stop, Task
+from vmlmm._search.moves import Move, batches, divided, try_halves
 from vmlmm._search.starts import random_halves
 from vmlmm._search.state import Goal, State
 from vmlmm._search.tails import tune_df

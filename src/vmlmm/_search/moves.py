@@ -8,7 +8,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from vmlmm._arrays import Bools, Floats
-from vmlmm._inference.engine import Engine, Fit, Scope, Stop, Task, part_of
+from vmlmm._inference.engine import Engine
+from vmlmm._inference.runs import Fit, Scope, Stop, Task, part_of
 from vmlmm._inference.sweeper import Mixture
 from vmlmm._search.starts import informed_halves
 
@@ -70,7 +71,7 @@ def try_halves(
 
 
 def promising(trials: list[Fit]) -> list[Fit]:
-    """The best trial that kept both children, and the best even one: that kind is slower to show its worth."""
+    """The best trial that kept both children, and the best even one, which is slower to show its worth."""
     living = [fit for fit in trials if fit.counts.min() > 0.5] or trials
     even = [fit for fit in living if fit.counts.min() > TRIAL.balance * fit.counts.sum()]
     return list(dict.fromkeys(living[:1] + even[:1]))

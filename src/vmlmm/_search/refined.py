@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from vmlmm._inference.engine import Engine, Fit
+from vmlmm._inference.engine import Engine
+from vmlmm._inference.runs import Fit
 from vmlmm._search import moves
 from vmlmm._search.failures import Core, Failures
 from vmlmm._search.moves import Move

@@ -3,7 +3,7 @@
 import numpy as np
 
 from vmlmm._arrays import Bools, Floats
-from vmlmm._inference.engine import Scope, part_of
+from vmlmm._inference.runs import Scope, part_of
 
 N_DIRECTIONS = 3
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from vmlmm._inference.engine import Fit
+from vmlmm._inference.runs import Fit
 
 
 @dataclass(frozen=True)

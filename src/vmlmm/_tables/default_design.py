@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from vmlmm._basis import TRANSPOSED
 from vmlmm._data import MAX_WIDTH
 from vmlmm._errors import InputError
 from vmlmm._matrix_design import rows_are_centred
-from vmlmm._notes import Notes
-from vmlmm._study import Study, numeric_times
+from vmlmm._tables.basis import TRANSPOSED
+from vmlmm._tables.notes import Notes
+from vmlmm._tables.study import Study, numeric_times
 from vmlmm.design import Design, Term, intercept, levels, polynomial, spline
 
 # Units share their times if the average one is seen at this share of all points.

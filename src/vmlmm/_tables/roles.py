@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from vmlmm._errors import InputError
-from vmlmm._notes import listing
-from vmlmm._times import UNITS, as_text, read_times
+from vmlmm._tables.times import UNITS, as_text, read_times
+from vmlmm._wording import listing
 
 _TIME_WORDS = (
     {"time", "times", "timepoint", "timepoints", "tp"},

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from types import UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
-from vmlmm._basis import FixedDesign
-from vmlmm._covariates import Covariate
 from vmlmm._errors import InputError
-from vmlmm._loading import Layout
-from vmlmm._preprocessing import Preparation
-from vmlmm._study import Time
+from vmlmm._tables.basis import FixedDesign
+from vmlmm._tables.covariates import Covariate
+from vmlmm._tables.loading import Layout
+from vmlmm._tables.preprocessing import Preparation
+from vmlmm._tables.study import Time
 
 _FORMAT = 1
 

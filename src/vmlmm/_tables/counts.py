@@ -8,8 +8,9 @@ from scipy.special import digamma
 
 from vmlmm._arrays import Bools, Floats
 from vmlmm._errors import InputError
-from vmlmm._notes import Notes, counted
-from vmlmm._study import Study
+from vmlmm._tables.notes import Notes
+from vmlmm._tables.study import Study
+from vmlmm._wording import counted
 
 # A median of ratios over fewer genes than this is too rough to prefer to any other estimate.
 _FEW_GENES = 20

@@ -9,8 +9,8 @@ import pandas as pd
 from vmlmm._arrays import Bools, Floats, Ints
 from vmlmm._data import MAX_WIDTH
 from vmlmm._errors import InputError
-from vmlmm._notes import listing
-from vmlmm._study import Time, natural_key, numeric_times
+from vmlmm._tables.study import Time, natural_key, numeric_times
+from vmlmm._wording import listing
 from vmlmm.design import Design, Term, intercept, levels
 
 TRANSPOSED = "if the table has samples in rows and genes in columns, transpose it"

@@ -6,7 +6,7 @@ from pathlib import PureWindowsPath
 
 import pandas as pd
 
-from vmlmm._times import PREFIXES, UNITS
+from vmlmm._tables.times import PREFIXES, UNITS
 
 _FILE_ENDING = re.compile(
     r"([._]?(aligned|sorted|sortedbycoord|out|dedup|counts))*\.(bam|sam|cram|cel|txt)$", re.I

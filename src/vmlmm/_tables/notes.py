@@ -3,7 +3,7 @@
 import inspect
 import threading
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from vmlmm._errors import DataWarning
@@ -44,14 +44,3 @@ def _user_level() -> int:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("vmlmm", "contextlib"):
         level, frame = level + 1, frame.f_back
     return level
-
-
-def listing(names: Iterable[object], most: int = 5) -> str:
-    """Quote the first few names, on one line."""
-    quoted = [repr(str(name)) for name in names]
-    more = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
-    return ", ".join(quoted[:most]) + more
-
-
-def counted(n: int, noun: str) -> str:
-    return f"{n:,} {noun}{'' if n == 1 else 's'}"

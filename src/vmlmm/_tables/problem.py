@@ -11,18 +11,19 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from vmlmm._arrays import Bools
-from vmlmm._basis import fix_design
-from vmlmm._counts import warn_if_counts
-from vmlmm._covariates import Gating, fit_covariates, gating_matrix, repeat_covariates
 from vmlmm._data import Data
-from vmlmm._default_design import complete_design
 from vmlmm._errors import InputError
-from vmlmm._loading import Source, curve_points, load
-from vmlmm._notes import Notes, counted, listing
-from vmlmm._preprocessing import Scale, fit_preparation, repeat_preparation
-from vmlmm._recipe import Recipe
-from vmlmm._roles import Roles
-from vmlmm._study import Study
+from vmlmm._tables.basis import fix_design
+from vmlmm._tables.counts import warn_if_counts
+from vmlmm._tables.covariates import Gating, fit_covariates, gating_matrix, repeat_covariates
+from vmlmm._tables.default_design import complete_design
+from vmlmm._tables.loading import Source, curve_points, load
+from vmlmm._tables.notes import Notes
+from vmlmm._tables.preprocessing import Scale, fit_preparation, repeat_preparation
+from vmlmm._tables.recipe import Recipe
+from vmlmm._tables.roles import Roles
+from vmlmm._tables.study import Study
+from vmlmm._wording import counted, listing
 from vmlmm.design import Design
 
 

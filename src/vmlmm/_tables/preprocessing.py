@@ -10,10 +10,11 @@ from scipy.special import fdtrc
 
 from vmlmm._arrays import Bools, Floats
 from vmlmm._checks import real_number, whole_number
-from vmlmm._counts import CountScale, fit_counts
 from vmlmm._errors import InputError
-from vmlmm._notes import Notes, counted
-from vmlmm._study import Study
+from vmlmm._tables.counts import CountScale, fit_counts
+from vmlmm._tables.notes import Notes
+from vmlmm._tables.study import Study
+from vmlmm._wording import counted
 
 Scale = Literal["none", "center", "zscore"]
 

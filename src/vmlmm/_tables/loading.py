@@ -10,13 +10,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from vmlmm._arrays import Bools, Ints
-from vmlmm._basis import TRANSPOSED
 from vmlmm._checks import LARGEST
 from vmlmm._data import MAX_WIDTH
 from vmlmm._errors import InputError
 from vmlmm._io import match_samples, numeric_column, read_records, read_table
-from vmlmm._notes import Notes, counted, listing
-from vmlmm._roles import (
+from vmlmm._tables.basis import TRANSPOSED
+from vmlmm._tables.notes import Notes
+from vmlmm._tables.roles import (
     Roles,
     check_roles,
     complete_long_roles,
@@ -24,9 +24,10 @@ from vmlmm._roles import (
     sheet_groups,
     sheet_time,
 )
-from vmlmm._sample_names import sheet_from_names
-from vmlmm._study import Study, Time, natural_rank, numeric_times, run_starts
-from vmlmm._times import Clock, as_text, read_times
+from vmlmm._tables.sample_names import sheet_from_names
+from vmlmm._tables.study import Study, Time, natural_rank, numeric_times, run_starts
+from vmlmm._tables.times import Clock, as_text, read_times
+from vmlmm._wording import counted, listing
 
 Source = str | os.PathLike[str] | pd.DataFrame
 _COLUMNS = ["condition", "time", "replicate"]

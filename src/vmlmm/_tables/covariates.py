@@ -10,14 +10,15 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from vmlmm._arrays import Floats
-from vmlmm._basis import legendre
 from vmlmm._errors import InputError
 from vmlmm._io import is_numeric_column, numeric_column
-from vmlmm._loading import Loaded, Source, records
-from vmlmm._notes import Notes, counted, listing
-from vmlmm._roles import find_column
-from vmlmm._study import natural_key
-from vmlmm._times import Clock, as_text, is_blank, read_times
+from vmlmm._tables.basis import legendre
+from vmlmm._tables.loading import Loaded, Source, records
+from vmlmm._tables.notes import Notes
+from vmlmm._tables.roles import find_column
+from vmlmm._tables.study import natural_key
+from vmlmm._tables.times import Clock, as_text, is_blank, read_times
+from vmlmm._wording import counted, listing
 
 Gating = str | Sequence[str] | Mapping[str, int | Literal["categorical"] | None]
 
