@@ -192,7 +192,8 @@ def test_kernel_refuses_a_unit_that_does_not_exist():
 def test_other_instruction_sets_pass_the_kernel_tests(name):
     here = Path(__file__)
     environment = {**os.environ, "VMLMM_INSTRUCTION_SET": name, "VMLMM_EXAMPLES": str(EXAMPLES // 2)}
-    tests = [str(here), str(here.with_name("test_golden.py")), "-k", "not other_instruction_sets and not (thread_count and True)"]
+    chosen = "not other_instruction_sets and not (thread_count and True)"  # gated searches take long
+    tests = [str(here), str(here.with_name("test_golden.py")), "-k", chosen]
     run = subprocess.run(
         [sys.executable, "-m", "pytest", "-q", *tests], env=environment, capture_output=True, text=True
     )
