@@ -11,12 +11,13 @@ from vmlmm._data import Data, Rows
 from vmlmm._errors import InputError
 from vmlmm._kernels.ragged import unit_summaries
 
-# The strength of the priors that follow the data. docs/model.md gives the experiment behind them.
+# The strength of the priors that follow the data. docs/accuracy.md gives the experiment behind them.
 BETA_SPREAD = 1.0
 VARIANCE_SHAPE = 0.5
 VARIANCE_SCALE = 0.03
 INTERCEPT_VARIANCE = 1000.0
 SLOPE_VARIANCE = 2.0
+WILD = 100.0  # times the 90th percentile of the units' variances
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -98,10 +99,15 @@ def _is_covariance(matrix: Floats) -> bool:
 
 @dataclass(frozen=True)
 class Summary:
-    """What the priors need to know of the data. Summaries of parts add up."""
+    """What the priors need to know of the data. Summaries of parts add up.
+
+    The moments leave out wild units, so that one mistyped cell or missing-value code cannot set the scale.
+    """
 
     n_observed_units: int
     row_counts: Floats
+    n_tame_units: int
+    n_tame: int  # observations in those
     mean: float
     between: float  # sum of squares of the units' means about `mean`, over observations
     within: float
@@ -110,22 +116,30 @@ class Summary:
     def of(cls, data: Data) -> "Summary":
         sizes = np.diff(data.indptr)
         means, squares = unit_summaries(data.y, data.indptr)
-        mean = float((sizes * means).sum() / max(1, data.n_observations))
-        between = float((sizes * (means - mean) ** 2).sum())
-        return cls(int((sizes > 0).sum()), data._row_counts(), mean, between, float(squares.sum()))
+        variances = squares / np.maximum(1, sizes - 1)
+        varying = variances[variances > 1e-26 * means**2]
+        observed = sizes > 0
+        tame = observed & (variances <= (WILD * np.quantile(varying, 0.9) if varying.size else np.inf))
+        sizes, means = sizes[tame], means[tame]
+        mean = float((sizes * means).sum() / max(1, sizes.sum()))
+        between, within = float((sizes * (means - mean) ** 2).sum()), float(squares[tame].sum())
+        return cls(
+            int(observed.sum()), data._row_counts(), len(sizes), int(sizes.sum()), mean, between, within
+        )
 
     @property
     def n_observations(self) -> int:
         return int(self.row_counts.sum())
 
     def __add__(self, other: "Summary") -> "Summary":
-        share = other.n_observations / max(1, self.n_observations + other.n_observations)
-        gap = other.mean - self.mean
+        share, gap = other.n_tame / max(1, self.n_tame + other.n_tame), other.mean - self.mean
         return Summary(
             self.n_observed_units + other.n_observed_units,
             self.row_counts + other.row_counts,
+            self.n_tame_units + other.n_tame_units,
+            self.n_tame + other.n_tame,
             self.mean + share * gap,
-            self.between + other.between + gap**2 * share * self.n_observations,
+            self.between + other.between + gap**2 * share * self.n_tame,
             self.within + other.within,
         )
 
@@ -154,9 +168,9 @@ def resolve(priors: Priors | None, rows: Rows, summary: Summary, U: Floats | Non
         raise InputError("the data have no observations: every value is missing")
     share = summary.row_counts / n
     intercept = _intercept(rows.X, share)
-    total = (summary.between + summary.within) / n
+    total = (summary.between + summary.within) / summary.n_tame
     # Variation within units sets the scale, so that large baselines do not widen the variances' priors.
-    within = summary.within / max(1, n - summary.n_observed_units)
+    within = summary.within / max(1, summary.n_tame - summary.n_tame_units)
     floor = 1e-26 * (summary.mean**2 + total)
     variance = next((v for v in (within, total, summary.mean**2) if v > floor), 1.0)
     if variance < LARGEST**-2:

@@ -4,7 +4,9 @@ import math
 import datasets
 import numpy as np
 import pytest
-from problems import ALGORITHMS
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from problems import ALGORITHMS, problems
 from sklearn.metrics import adjusted_rand_score as ari
 
 from vmlmm import MLMM, ConvergenceWarning, Data, InputError, Priors, simulate
@@ -102,6 +104,13 @@ def test_tails_are_found_where_they_are_and_outliers_weigh_least():
     assert model.unit_weights_.argmin() == 7
 
 
+@pytest.mark.parametrize("value", [-999, 1e6])
+def test_one_wild_cell_leaves_the_other_units_alone(study, value):
+    Y = study.Y.copy()
+    Y[0, 4] = value
+    assert ari(study.labels[1:], MLMM(random_state=0).fit_predict(Y)[1:]) > 0.9
+
+
 def test_a_rare_cluster_is_found_among_many_units():
     beta = np.random.default_rng(0).normal(size=(4, 10))
     labels = np.r_[np.arange(39_970) % 3, np.full(30, 3)]
@@ -197,3 +206,18 @@ def test_default_search_of_spellman_is_repeatable_and_finds_the_phases(spellman)
     Z = (Y - Y.mean(axis=1, keepdims=True)) / Y.std(axis=1, keepdims=True)
     for scaled in (Z, datasets.cell_cycle(Z)):
         assert ari(phases, MLMM(random_state=0).fit(scaled).pattern_labels(5)) >= 0.35
+
+
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+@given(st.data(), st.sampled_from(["refined", "greedy"]), st.sampled_from([None, None, 3]))
+@settings(max_examples=15)
+@pytest.mark.filterwarnings("ignore::vmlmm.ConvergenceWarning")
+def test_any_small_problem_can_be_searched_and_used(algorithm, source, search, k):
+    case = source.draw(problems(algorithm))
+    k = k and min(k, sum(len(unit[0]) > 0 for unit in case.units))
+    priors = source.draw(st.sampled_from([None, case.priors]))
+    model = MLMM(k, algorithm=algorithm, search=search, priors=priors, random_state=0).fit(case.data)
+    assert model.n_components_ == (k or model.n_components_)
+    np.testing.assert_allclose(model.predict_proba(case.data).sum(axis=1), 1)
+    assert np.isfinite(model.score(case.data))
+    assert model.split(0).merge(0, 1).n_components_ == model.n_components_
