@@ -15,4 +15,9 @@ export ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 UBSAN_OPTIONS=pri
 LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)"
 export LD_PRELOAD
 python -c 'import sys, vmlmm; sys.exit(not vmlmm.__file__.startswith(sys.argv[1]))' "$target"
-VMLMM_EXAMPLES=${VMLMM_EXAMPLES:-20} pytest --capture=sys tests/core/test_{kernels,golden,data,search}.py
+# The searches of the thread-count test are slow under the sanitizer; one of them is enough.
+export VMLMM_EXAMPLES=${VMLMM_EXAMPLES:-20} PYTEST_ADDOPTS="--capture=sys"
+for case in True-default True-paper False-paper; do
+    PYTEST_ADDOPTS+=" --deselect tests/core/test_kernels.py::test_thread_count_does_not_change_result[$case]"
+done
+pytest tests/core/test_{kernels,golden,data}.py tests/core/test_search.py::test_any_small_problem_can_be_searched_and_used

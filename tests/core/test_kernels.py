@@ -175,7 +175,8 @@ def test_vector_functions_have_double_accuracy():
 
 
 def test_failed_allocation_is_a_memory_error():
-    engine = engine_for(simulate.paper_study(random_state=0).data)
+    """The request is larger than the address space, so that no overcommit can grant it."""
+    engine = engine_for(Data.from_matrix(np.eye(200), X=np.ones(200), W=np.ones(200), V=np.eye(200)))
     mixture = engine.begin(np.inf).mixture
     endless = np.broadcast_to(mixture.parameters, (2**30, mixture.parameters.shape[1]))
     with pytest.raises(MemoryError, match="in a kernel"):

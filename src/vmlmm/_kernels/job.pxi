@@ -46,12 +46,12 @@ cdef class Job(Memory):
         run.relative, run.absolute, run.floor, run.balance = relative, absolute, floor, balance
         run.n_groups = visit.k // 2 if paired else 1
         run.bounds = <double*> self.zeros(2 * run.n_groups, sizeof(double))
-        run.by_lane = <double*> self.zeros(5 * visit.k, sizeof(double))
+        run.by_lane = <double*> self.zeros(visit.k, 5 * sizeof(double))
         run.phase = ASSIGN if model.family == COLLAPSED or fresh else EFFECTS
 
         self.divide_units()
-        self.allocate_threads(n_threads)
         self.allocate_bundles()
+        self.allocate_threads(n_threads)
         self.allocate_units(responsibilities, frozen, keep, report, gradients)
         self.parameters = parameters
         self.set_gating(offsets, slopes)
