@@ -1,9 +1,11 @@
 """The paper's variational greedy algorithm (its section 5)."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from vmlmm._inference.engine import Engine
-from vmlmm._inference.runs import Fit, Scope, Stop, Task
+from vmlmm._inference.runs import Fit, Stop
 from vmlmm._search.moves import Move, batches, divided, try_halves
 from vmlmm._search.starts import random_halves
 from vmlmm._search.state import Goal, State
@@ -24,13 +26,11 @@ def step(engine: Engine, state: State, goal: Goal, rng: np.random.Generator) -> 
     names = list(range(fit.k))  # each present component's number at the start of the round; −1 for a child
     current = engine.evaluate(fit.mixture, engine.responsibilities(fit))
     for move in [move for move in ranked if move.core[0] not in resisting][: goal.most - fit.k]:
-        parent = names.index(move.core[0])
-        new_names = [name for name in names if name != move.core[0]] + [-1, -1]
-        new, new_names = _split(engine, current, parent, move, new_names)
+        new = _split(engine, current, names.index(move.core[0]), move, names.count(-1) + 2)
         state.note(new.k, new.evidence)
         if new.evidence <= current.evidence:
             break
-        current, names = new, new_names
+        current, names = new, [name for name in names if name != move.core[0]] + [-1, -1]
     state.resisting = [j for j, name in enumerate(names) if name in resisting]
     if current.k > fit.k:
         fit = engine.converge(current.mixture, current.q)
@@ -60,15 +60,13 @@ def _rank(engine: Engine, fit: Fit, components: list[int], rng: np.random.Genera
     return sorted(moves, key=lambda move: -move.gain)
 
 
-def _split(engine: Engine, fit: Fit, parent: int, move: Move, names: list[int]) -> tuple[Fit, list[int]]:
-    """Step 3: put a split in place, then sweep the children of this round with all else frozen."""
-    scope = Scope(move.scope.sweeper, move.scope.gating, move.scope.size, (parent,), move.scope.index)
-    mixture, q = engine.combine(fit, [(scope, move.fit)])
+def _split(engine: Engine, fit: Fit, parent: int, move: Move, n_children: int) -> Fit:
+    """Step 3: put a split in place, then sweep this round's children, which are last, with all else frozen."""
+    mixture, q = engine.combine(fit, [(replace(move.scope, active=(parent,)), move.fit)])
     state = Fit(mixture, np.zeros(mixture.k), (), -np.inf, False, q)
-    children = engine.scope(state, [j for j, name in enumerate(names) if name < 0])
+    children = engine.scope(state, range(state.k - n_children, state.k))
     # The tolerance is relative to the whole bound, of which the run sees only a part.
     stop = Stop(engine.stop.max_sweeps, absolute=max(engine.stop.relative * abs(fit.bounds[-1]), 1e-9))
-    task: Task = engine.control(children, stop)
-    mixture, q = engine.combine(state, [(children, engine.run([task])[0])])
+    mixture, q = engine.combine(state, [(children, engine.run([engine.control(children, stop)])[0])])
     assert q is not None
-    return engine.evaluate(mixture, q), sorted(names, key=lambda name: name < 0)
+    return engine.evaluate(mixture, q)
