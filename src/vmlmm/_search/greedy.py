@@ -61,7 +61,7 @@ def _rank(engine: Engine, fit: Fit, components: list[int], rng: np.random.Genera
 
 
 def _split(engine: Engine, fit: Fit, parent: int, move: Move, n_children: int) -> Fit:
-    """Step 3: put a split in place, then sweep this round's children, which are last, with all else frozen."""
+    """Step 3: put a split in place, then sweep this round's children (the last) with all else frozen."""
     mixture, q = engine.combine(fit, [(replace(move.scope, active=(parent,)), move.fit)])
     state = Fit(mixture, np.zeros(mixture.k), (), -np.inf, False, q)
     children = engine.scope(state, range(state.k - n_children, state.k))
