@@ -14,7 +14,6 @@ from vmlmm._data import Data, Rows
 from vmlmm._errors import InputError
 from vmlmm._inference.components import Components
 from vmlmm._inference.engine import Engine
-from vmlmm._inference.runs import Fit
 from vmlmm._inference.sweeper import Sweeper
 from vmlmm._inference.units import Units, covariates
 from vmlmm._layout import Layout
@@ -196,7 +195,7 @@ def fit_after_move(
     engine = Engine(sweeper, settings.max_iter, settings.tol, plain=False)
     q = solution.assignment.responsibilities[sweeper.units.order]
     # One sweep restores the parts of the packed state that a solution does not keep.
-    fit: Fit = engine.converge(mixture, q, max_sweeps=1)
+    fit = engine.converge(mixture, q, max_sweeps=1)
     if len(core) == 2:
         fit = moves.apply(engine, fit, moves.merges(engine, fit, [core]))
     else:

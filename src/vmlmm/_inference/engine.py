@@ -26,6 +26,11 @@ class Engine:
         self.everything = Scope(sweeper, self._gating(None, None), len(sweeper.units))
         self._last: tuple[Fit, Floats] | None = None
 
+    @property
+    def _floor(self) -> float:
+        """The least size that a relative tolerance refers to, since a bound can pass through zero."""
+        return self.n_observations / 10
+
     def _gating(self, index: Ints | None, mass: Floats | None) -> Gating:
         sweeper, covariates = self.sweeper, None
         if sweeper.gated:
@@ -132,7 +137,7 @@ class Engine:
             fresh=task.fresh,
             keep=self.plain,
             extrapolate=not self.plain and self.stop.relative > 0,
-            floor=self.n_observations / 10,  # a bound can pass through zero
+            floor=self._floor,
             n_threads=sweeper.n_threads if alone or scope.size > 20_000 else 1,
             **vars(task.stop),
         )
@@ -146,7 +151,7 @@ class Engine:
 
     def _update_gating(self, task: Task, job: sweeps.Job, point: Point | None) -> Point:
         gating, delta = task.scope.gating, task.mixture.delta
-        tolerance = 0.1 * max(task.stop.absolute, min(task.stop.relative * self.n_observations / 10, 1.0))
+        tolerance = 0.1 * max(task.stop.absolute, min(task.stop.relative * self._floor, 1.0))
         point = gating.climb(
             self._gate_sums(job), point or gating.at(delta - delta[0]), max(tolerance, 1e-24)
         )
@@ -251,7 +256,8 @@ class Engine:
         old, delta = fit.mixture.delta[list(scope.active)], new.mixture.delta
         if not self.sweeper.gated:
             return replace(new.mixture, delta=delta + np.logaddexp.reduce(old) - np.logaddexp.reduce(delta))
-        U = self.sweeper.units.covariates[scope.index][:: 1 + scope.size // 1000, : old.shape[1]]
+        assert scope.index is not None
+        U = self.sweeper.units.covariates[scope.index[:: 1 + scope.size // 1000], : old.shape[1]]
         gap = np.logaddexp.reduce(U @ old.T, axis=1) - np.logaddexp.reduce(U @ delta.T, axis=1)
         shift = np.linalg.solve(U.T @ U + self.sweeper.prior.delta_precision, U.T @ gap)
         return replace(new.mixture, delta=delta + shift)
