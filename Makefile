@@ -4,10 +4,12 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 
-SOURCES := pyproject.toml meson.build meson.options $(shell find src -type f -not -name '*.pyc')
 INSTALL := pip install --quiet --no-build-isolation
 
-.PHONY: demo test lint bench dist check-dist oldest sanitize clean
+.PHONY: dev demo test lint bench dist check-dist oldest sanitize clean
+
+# The install is editable: Python files are read in place, and changed kernels are compiled on import.
+dev: $(VENV)/.installed $(VENV)/.tools
 
 demo: $(VENV)/.installed
 	vmlmm demo
@@ -53,7 +55,6 @@ $(VENV)/.tools: $(VENV)/.created
 	$(BIN)/pip install --quiet --group dev
 	touch $@
 
-# The build folder is kept, so that only changed kernels are compiled again.
-$(VENV)/.installed: $(VENV)/.created $(SOURCES)
-	$(BIN)/$(INSTALL) --config-settings=build-dir=build/release '.[plot]'
+$(VENV)/.installed: $(VENV)/.created
+	$(BIN)/$(INSTALL) --config-settings=build-dir=build/editable --editable '.[plot]'
 	touch $@

@@ -1,6 +1,6 @@
 project(
   'vmlmm', 'c', 'cython',
-  version: '0.1.0',
+  version: run_command(find_program('python3', 'python'), 'src/vmlmm/_version.py', check: true).stdout().strip(),
   license: 'BSD-3-Clause',
   meson_version: '>=1.2',
   default_options: ['buildtype=release'],
@@ -38,18 +38,18 @@ foreach name, flags : kernels
   )
 endforeach
 
-kernel_sources = ['platform.h', 'products.h', 'simd.h']
+# Python files are installed as they are. The kernels' sources stay out of the wheel.
+left_out = []
 foreach name : ['host', 'ragged', 'portable', 'avx2', 'avx512']
-  kernel_sources += name + '.pyx'
+  left_out += '_kernels' / name + '.pyx'
+endforeach
+foreach name : ['platform', 'products', 'simd']
+  left_out += '_kernels' / name + '.h'
 endforeach
 foreach name : [
-  'collapsed', 'components', 'coupled', 'factorised', 'job', 'lanes', 'linalg', 'records', 'reports',
-  'schedule', 'separable', 'sweeps', 'tiles', 'weights',
+  'collapsed', 'components', 'coupled', 'driver', 'enums', 'factorised', 'gating', 'job', 'lanes', 'linalg',
+  'records', 'reports', 'separable', 'sweeps', 'tiles',
 ]
-  kernel_sources += name + '.pxi'
-endforeach
-left_out = []
-foreach name : kernel_sources
-  left_out += '_kernels' / name
+  left_out += '_kernels' / name + '.pxi'
 endforeach
 install_subdir('src/vmlmm', install_dir: py.get_install_dir(), exclude_files: left_out)

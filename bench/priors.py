@@ -5,7 +5,8 @@ import numpy as np
 import studies
 from sklearn.metrics import adjusted_rand_score as ari
 
-from vmlmm import MLMM, _priors
+from vmlmm import MLMM
+from vmlmm._inference import priors
 
 NAMES = ("BETA_SPREAD", "VARIANCE_SHAPE", "VARIANCE_SCALE", "SLOPE_VARIANCE")
 CHOICES = [
@@ -23,7 +24,7 @@ if __name__ == "__main__":
         + "---|" * 8
     )
     for choice in CHOICES:
-        vars(_priors).update(zip(NAMES, choice, strict=True))
+        vars(priors).update(zip(NAMES, choice, strict=True))
         scores = np.array(
             [
                 [

@@ -9,7 +9,7 @@ pip install --quiet --no-build-isolation --no-deps --upgrade --target "$target" 
     --config-settings=setup-args=-Db_lundef=false \
     --config-settings=setup-args=-Doptimization=1 \
     --config-settings=setup-args=-Dc_args=-fno-sanitize-recover=all .
-export PYTHONPATH=$target PYTHONMALLOC=malloc
+export MESONPY_EDITABLE_SKIP=$PWD/build/editable PYTHONPATH=$target PYTHONMALLOC=malloc
 # Python itself leaks at exit, and one test asks for more memory than exists.
 export ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 UBSAN_OPTIONS=print_stacktrace=1
 LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)"
@@ -18,6 +18,6 @@ python -c 'import sys, vmlmm; sys.exit(not vmlmm.__file__.startswith(sys.argv[1]
 # The searches of the thread-count test are slow under the sanitizer; one of them is enough.
 export VMLMM_EXAMPLES=${VMLMM_EXAMPLES:-20} PYTEST_ADDOPTS="--capture=sys"
 for case in True-default True-paper False-paper; do
-    PYTEST_ADDOPTS+=" --deselect tests/core/test_kernels.py::test_thread_count_does_not_change_result[$case]"
+    PYTEST_ADDOPTS+=" --deselect tests/kernels/test_kernels.py::test_thread_count_does_not_change_result[$case]"
 done
-pytest tests/core/test_{kernels,golden,data}.py tests/core/test_search.py::test_any_small_problem_can_be_searched_and_used
+pytest tests/kernels/test_{kernels,golden}.py tests/data tests/search/test_search.py::test_any_small_problem_can_be_searched_and_used

@@ -9,8 +9,8 @@ import matplotlib
 import pytest
 
 import vmlmm
-from vmlmm._arguments import build_parser
-from vmlmm._cli import main
+from vmlmm._cli.arguments import build_parser
+from vmlmm._cli.main import main
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^(<!-- not run -->\n+)?```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)

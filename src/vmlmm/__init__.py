@@ -1,16 +1,16 @@
 """Cluster time courses and other grouped data with variational mixtures of linear mixed models."""
 
-from vmlmm import design, plot, simulate
-from vmlmm._anndata import cluster_anndata
-from vmlmm._bootstrap import bootstrap
-from vmlmm._config import show_config
-from vmlmm._data import Data
-from vmlmm._errors import ConvergenceWarning, DataWarning, InputError
-from vmlmm._model import MLMM
-from vmlmm._priors import Priors
-from vmlmm._results import Result
+from vmlmm import _legacy, design, plot, simulate
+from vmlmm._api.anndata import cluster_anndata
+from vmlmm._api.config import show_config
+from vmlmm._api.result import Result
+from vmlmm._api.workflow import build_data, cluster, predict
+from vmlmm._data.data import Data
+from vmlmm._inference.priors import Priors
+from vmlmm._model.bootstrap import bootstrap
+from vmlmm._model.estimator import MLMM
+from vmlmm._utils.errors import ConvergenceWarning, DataWarning, InputError
 from vmlmm._version import __version__
-from vmlmm._workflow import build_data, cluster, predict
 
 __all__ = [
     "MLMM",
@@ -31,3 +31,5 @@ __all__ = [
     "show_config",
     "simulate",
 ]
+
+_legacy.register()

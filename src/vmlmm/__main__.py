@@ -2,7 +2,7 @@
 
 import sys
 
-from vmlmm._cli import main
+from vmlmm._cli.main import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -8,9 +8,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-from vmlmm._checks import real_number, whole_number
-from vmlmm._data import MAX_WIDTH
-from vmlmm._errors import InputError
+from vmlmm._data.data import MAX_WIDTH
+from vmlmm._utils.checks import real_number, whole_number
+from vmlmm._utils.errors import InputError
 
 __all__ = ["Design", "Term", "harmonic", "intercept", "levels", "polynomial", "spline"]
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vmlmm._arrays import Floats, Ints
-from vmlmm._checks import matrix, numbers, real_number, whole_number
-from vmlmm._data import Data, Rows
-from vmlmm._errors import InputError
-from vmlmm._settings import generator
+from vmlmm._data.data import Data, Rows
+from vmlmm._model.settings import generator
+from vmlmm._utils.arrays import Floats, Ints
+from vmlmm._utils.checks import matrix, numbers, real_number, whole_number
+from vmlmm._utils.errors import InputError
 
 __all__ = ["Simulation", "draw", "paper_study"]
 

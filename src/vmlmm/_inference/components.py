@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vmlmm._arrays import Floats, Ints
-from vmlmm._layout import Layout
+from vmlmm._inference.structure import KernelStructure
+from vmlmm._kernels import TAU_ERROR
+from vmlmm._utils.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
 class Components:
-    """q(β, b) and the inverse-gamma variances (a, b, then each error block), a row per component."""
+    """q(β, b) and the inverse-gamma variances in the order of `enums.pxi`, a row per component."""
 
     mean: Floats
     covariance: Floats
@@ -24,15 +25,15 @@ class Components:
 class Packing:
     """Between `Components` and rows of parameters in the order of `Bundle` in `records.pxi`."""
 
-    def __init__(self, layout: Layout) -> None:
-        n, variances = len(layout.role), layout.n_blocks + 2
+    def __init__(self, structure: KernelStructure) -> None:
+        n, variances = len(structure.role), TAU_ERROR + structure.n_blocks
         entry = np.full(n, -1)
-        entry[layout.position] = np.arange(len(layout.position))
-        rows, columns = (entry[index] for index in layout.theta.entries())
+        entry[structure.position] = np.arange(len(structure.position))
+        rows, columns = (entry[index] for index in structure.theta.entries())
         real = np.flatnonzero((rows >= 0) & (columns >= 0))
-        self._position, self._covariance = layout.position, 2 * n + real
+        self._position, self._covariance = structure.position, 2 * n + real
         self._rows, self._columns = rows[real], columns[real]
-        start = 2 * n + layout.theta.size
+        start = 2 * n + structure.theta.size
         self._shape, self._scale = (
             slice(start, start + variances),
             slice(start + variances, start + 2 * variances),

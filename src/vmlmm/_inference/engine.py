@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from vmlmm._arrays import Floats, Ints, even_width
-from vmlmm._errors import InputError
-from vmlmm._gating import Gating, Point
-from vmlmm._inference.runs import Fit, Scope, Stop, Task, draw, held, part_of
+from vmlmm._inference.gating import Gating, Point
+from vmlmm._inference.runs import Fit, PartialScope, Scope, Task, draw, held, part_of
 from vmlmm._inference.surveys import Survey, survey
 from vmlmm._inference.sweeper import Mixture, Sweeper, kept
-from vmlmm._kernels import Phase, Weights, sweeps
+from vmlmm._kernels import GateUpdate, Phase, sweeps
+from vmlmm._kernels.requests import Keep, Share, Steps, Stop
+from vmlmm._utils.arrays import Floats, Ints, even_width
+from vmlmm._utils.errors import InputError
 
 
 class Engine:
@@ -22,7 +23,7 @@ class Engine:
     def __init__(self, sweeper: Sweeper, max_iter: int, tol: float, *, plain: bool) -> None:
         self.sweeper, self.stop = sweeper, Stop(max_iter, relative=tol)
         self.plain = plain or not sweeper.family.collapsed
-        self.n_observations = int(sweeper.units.sizes[sweeper.units.pattern].sum())
+        self.n_observations = int(sweeper.units.sizes[sweeper.units.schedule].sum())
         self.everything = Scope(sweeper, self._gating(None, None), len(sweeper.units))
         self._last: tuple[Fit, Floats] | None = None
 
@@ -53,23 +54,23 @@ class Engine:
         units = whole.units.take(
             np.flatnonzero(np.random.default_rng(seed).random(len(whole.units)) < fraction)
         )
-        return Sweeper(units, whole.layout, whole.prior, whole.family, whole.n_threads)
+        return Sweeper(units, whole.structure, whole.prior, whole.family, whole.n_threads)
 
     def begin(self, df: float, q: Floats | None = None) -> Fit:
         """Sweep from the paper's starting values: one component, or as many as `q` has columns."""
         sweeper, k = self.sweeper, 1 if q is None else q.shape[1]
-        parameters = sweeper.pack(sweeper.family.start(sweeper.prior, sweeper.layout.n_cluster, k))
+        parameters = sweeper.pack(sweeper.family.start(sweeper.prior, sweeper.structure.n_cluster_effects, k))
         mixture = Mixture(parameters, np.zeros((k, self.everything.gating.width)), df)
         if q is None and not sweeper.family.collapsed:
             q = np.ones((self.everything.size, 1))
         return self.run([Task(mixture, self.everything, self.stop, q, fresh=True)])[0]
 
     def converge(self, mixture: Mixture, q: Floats | None = None, **stop: Any) -> Fit:
-        return self.run([Task(mixture, self.everything, replace(self.stop, **stop), q)])[0]
+        return self.run([Task(mixture, self.everything, self.stop._replace(**stop), q)])[0]
 
     def evaluate(self, mixture: Mixture, q: Floats) -> Fit:
         """The evidence of a state as it stands, with the gating at its mode."""
-        job = self.sweeper.once(mixture, responsibilities=q)
+        job = self.sweeper.once(mixture, q=q)
         gating, S = self.everything.gating, self._gate_sums(job)
         logits = np.vdot(S, mixture.delta) if self.sweeper.gated else job.counts @ job.offsets
         delta, gated = gating.fit(S, mixture.delta)
@@ -82,7 +83,12 @@ class Engine:
         return [self._finish(*run) for run in self._complete(tasks)]
 
     def try_pairs(
-        self, scopes: Sequence[Scope], starts: Sequence[Floats], stop: Stop, *, integrated: bool = False
+        self,
+        scopes: Sequence[PartialScope],
+        starts: Sequence[Floats],
+        stop: Stop,
+        *,
+        integrated: bool = False,
     ) -> list[list[Fit]]:
         """For each scope of one component, runs of two children from each of the starts (units, trials, 2).
 
@@ -91,9 +97,7 @@ class Engine:
         """
         together, tasks = integrated or self.sweeper.family.collapsed, []
         for scope, q in zip(scopes, starts, strict=True):
-            assert scope.base is not None
-            assert scope.sweeper is not None
-            parent = part_of(scope.base.mixture, scope.active)
+            parent = scope.mixture
             if together:
                 children = part_of(scope.sweeper.collapsed.adopt(parent, scope.sweeper), [0] * q[0].size)
                 within = replace(scope, sweeper=scope.sweeper.collapsed, frozen=None)
@@ -123,23 +127,17 @@ class Engine:
         sweeps.run_jobs(jobs, self.sweeper.n_threads)
 
     def _job(self, task: Task, *, alone: bool) -> sweeps.Job:
-        scope, q = task.scope, task.q
-        sweeper = scope.sweeper or self.sweeper
+        scope, sweeper, q = task.scope, task.scope.sweeper, task.q
         if q is None and not sweeper.family.collapsed:
-            q = sweeper.responsibilities(task.mixture, scope.index, scope.mass)
+            q = sweeper.responsibilities(task.mixture, scope.share)
+        gate = GateUpdate.SHARES if task.paired else GateUpdate.CALLER if sweeper.gated else GateUpdate.MODE
         return sweeper.job(
-            task.mixture,
-            weights=Weights.SHARES if task.paired else Weights.CALLER if sweeper.gated else Weights.MODE,
-            index=scope.index,
-            mass=scope.mass,
-            frozen=scope.frozen,
-            responsibilities=q,
-            fresh=task.fresh,
-            keep=self.plain,
-            extrapolate=not self.plain and self.stop.relative > 0,
-            floor=self._floor,
-            n_threads=sweeper.n_threads if alone or scope.size > 20_000 else 1,
-            **vars(task.stop),
+            sweeper.start(task.mixture, q, fresh=task.fresh),
+            scope.share,
+            Steps(gate, extrapolate=not self.plain and self.stop.relative > 0),
+            task.stop._replace(floor=self._floor),
+            Keep(responsibilities=self.plain),
+            sweeper.n_threads if alone or scope.size > 20_000 else 1,
         )
 
     def _gate_sums(self, job: sweeps.Job) -> Floats:
@@ -193,28 +191,27 @@ class Engine:
         """Let go of the last fit's responsibilities, before another array of their size is made."""
         self._last = None
 
-    def scope(self, fit: Fit, active: Sequence[int]) -> Scope:
+    def scope(self, fit: Fit, active: Sequence[int]) -> PartialScope:
         """The units in which these components have mass, with all other components frozen."""
         q = self.responsibilities(fit)
         index, mass = held(q, active)
         return self._narrow(fit, tuple(active), index, mass)
 
-    def _narrow(self, fit: Fit, active: tuple[int, ...], index: Ints, mass: Floats) -> Scope:
+    def _narrow(self, fit: Fit, active: tuple[int, ...], index: Ints, mass: Floats) -> PartialScope:
         frozen = None
-        if not self.sweeper.family.collapsed and self.sweeper.layout.rows.W.shape[1]:
+        if not self.sweeper.family.collapsed and self.sweeper.structure.rows.W.shape[1]:
             others = self.responsibilities(fit)[index]
             others[:, active] = 0
-            frozen = self.sweeper.once(
-                fit.mixture, index=index, responsibilities=others, freezing=True
-            ).frozen
-        return Scope(self.sweeper, self._gating(index, mass), len(index), active, index, mass, frozen, fit)
+            frozen = self.sweeper.once(fit.mixture, Keep(frozen=True), Share(index), others).frozen
+        return PartialScope(
+            self.sweeper, self._gating(index, mass), len(index), fit, active, index, mass, frozen
+        )
 
-    def samples(self, scope: Scope, size: int, n_worst: int, seed: int) -> tuple[Scope, Scope]:
+    def samples(
+        self, scope: PartialScope, size: int, n_worst: int, seed: int
+    ) -> tuple[PartialScope, PartialScope]:
         """Two small parts of one component's scope: a fair one, and one rich in the units that fit worst."""
-        assert scope.base is not None
-        assert scope.index is not None
-        assert scope.mass is not None
-        fair, worst, _ = draw(self.sweeper, scope, size / scope.size, n_worst, np.random.default_rng(seed))
+        fair, worst, _ = draw(scope, size / scope.size, n_worst, np.random.default_rng(seed))
         first, second = (
             self._narrow(scope.base, scope.active, scope.index[part], scope.mass[part])
             for part in (fair, np.union1d(fair[::4], worst))
@@ -227,14 +224,12 @@ class Engine:
     def misfit(self, fit: Fit) -> Floats:
         return self.sweeper.misfit(fit.mixture)
 
-    def control(self, scope: Scope, stop: Stop) -> Task:
+    def control(self, scope: PartialScope, stop: Stop) -> Task:
         """The run that changes nothing, against which a move over the same scope is measured."""
-        fit = scope.base
-        assert fit is not None
-        q = None if fit.q is None else fit.q[scope.index][:, scope.active]
-        return Task(part_of(fit.mixture, scope.active), scope, stop, q)
+        q = None if scope.base.q is None else scope.base.q[np.ix_(scope.index, np.array(scope.active))]
+        return Task(scope.mixture, scope, stop, q)
 
-    def combine(self, fit: Fit, changes: Sequence[tuple[Scope, Fit]]) -> tuple[Mixture, Floats | None]:
+    def combine(self, fit: Fit, changes: Sequence[tuple[PartialScope, Fit]]) -> tuple[Mixture, Floats | None]:
         """`fit` with each scope's components replaced by those of a partial run, which go last."""
         replaced = {j for scope, _ in changes for j in scope.active}
         same = [j for j in range(fit.k) if j not in replaced]
@@ -251,12 +246,11 @@ class Engine:
         mixture = Mixture(np.vstack(parameters), np.vstack(delta), old.df)
         return mixture, None if fit.q is None else np.hstack([fit.q[:, same], *columns])
 
-    def placed(self, fit: Fit, scope: Scope, new: Fit) -> Mixture:
+    def placed(self, fit: Fit, scope: PartialScope, new: Fit) -> Mixture:
         """A partial run's mixture, with δ moved so that its components weigh about what the old ones did."""
         old, delta = fit.mixture.delta[list(scope.active)], new.mixture.delta
         if not self.sweeper.gated:
             return replace(new.mixture, delta=delta + np.logaddexp.reduce(old) - np.logaddexp.reduce(delta))
-        assert scope.index is not None
         U = self.sweeper.units.covariates[scope.index[:: 1 + scope.size // 1000], : old.shape[1]]
         gap = np.logaddexp.reduce(U @ old.T, axis=1) - np.logaddexp.reduce(U @ delta.T, axis=1)
         shift = np.linalg.solve(U.T @ U + self.sweeper.prior.delta_precision, U.T @ gap)

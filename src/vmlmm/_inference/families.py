@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vmlmm._data import Rows
-from vmlmm._errors import InputError
+from vmlmm._data.data import Rows
 from vmlmm._inference.components import Components
-from vmlmm._priors import Prior
+from vmlmm._inference.priors import WorkingPrior
+from vmlmm._kernels import TAU_ERROR, Algorithm
+from vmlmm._utils.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -15,14 +16,14 @@ class Family:
     """`code` is the kernels' name for it, and `precisions` the paper's starting τ_a, τ_b and τ_error."""
 
     name: str
-    code: int
+    code: Algorithm
     precisions: tuple[float, float, float]
     same_as_X: str = ""
 
     @property
     def collapsed(self) -> bool:
         """Whether the responsibilities follow from the components alone."""
-        return self.code == 0
+        return self.code == Algorithm.COLLAPSED
 
     def check(self, rows: Rows) -> None:
         for name in self.same_as_X:
@@ -33,10 +34,10 @@ class Family:
                     "'collapsed' and 'uncentered' take any design"
                 )
 
-    def start(self, prior: Prior, n_cluster: int, k: int) -> Components:
-        mean = np.r_[prior.beta_mean, np.zeros(n_cluster)]
-        shape = np.full(len(prior.shape), self.precisions[2])
-        shape[:2] = self.precisions[:2]
+    def start(self, prior: WorkingPrior, n_cluster_effects: int, k: int) -> Components:
+        mean = np.r_[prior.beta_mean, np.zeros(n_cluster_effects)]
+        shape = np.full(len(prior.shape), self.precisions[TAU_ERROR])
+        shape[:TAU_ERROR] = self.precisions[:TAU_ERROR]
         return Components(
             np.tile(mean, (k, 1)),
             np.zeros((k, len(mean), len(mean))),
@@ -63,10 +64,10 @@ class Family:
 FAMILIES = {
     family.name: family
     for family in (
-        Family("collapsed", 0, (1.0, 1.0, 1.0)),
-        Family("uncentered", 1, (1.0, 1.0, 1.0)),
-        Family("partially_centered", 2, (0.1, 1.0, 1.0), "W"),
-        Family("fully_centered", 3, (0.1, 0.01, 10.0), "WV"),
+        Family("collapsed", Algorithm.COLLAPSED, (1.0, 1.0, 1.0)),
+        Family("uncentered", Algorithm.UNCENTERED, (1.0, 1.0, 1.0)),
+        Family("partially_centered", Algorithm.PARTIALLY_CENTERED, (0.1, 1.0, 1.0), "W"),
+        Family("fully_centered", Algorithm.FULLY_CENTERED, (0.1, 0.01, 10.0), "WV"),
     )
 }
 COLLAPSED = FAMILIES["collapsed"]

@@ -1,45 +1,63 @@
 """What a run of sweeps is given, which units it visits, and where it ends."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from vmlmm._arrays import Floats, Ints
-from vmlmm._gating import Gating
+from vmlmm._inference.gating import Gating
 from vmlmm._inference.sweeper import Mixture, Sweeper
+from vmlmm._kernels import sweeps
+from vmlmm._kernels.requests import EVERY_UNIT, Keep, Share, Stop
+from vmlmm._utils.arrays import Floats, Ints
 
 NO_MASS = 1e-3  # a partial run passes over units that its components hold less of
 
 
 @dataclass(frozen=True)
-class Stop:
-    """When a run ends; see `Job`."""
+class Scope:
+    """The `size` units that a run visits: all those of `sweeper` or, if `remote`, of other machines."""
 
-    max_sweeps: int
-    relative: float = 0.0
-    absolute: float = 0.0
-    target: float = -math.inf
-    min_sweeps: int = 0
-    balance: float = 0.0
+    sweeper: Sweeper
+    gating: Gating
+    size: int
+    remote: bool = field(default=False, kw_only=True)
+
+    @property
+    def share(self) -> Share:
+        return EVERY_UNIT
 
 
 @dataclass(frozen=True)
-class Scope:
-    """The units that a run visits. A partial run's components share out `mass` in the units `index`.
+class PartialScope(Scope):
+    """The `mass` that the `active` components of `base` hold in the units `index`; the others are frozen.
 
-    `sweeper` is None where the units are on other machines; they then work out the rest from `base`.
+    Other machines work out their own `index` and `mass`, which are then empty here.
     """
 
-    sweeper: Sweeper | None
-    gating: Gating
-    size: int
-    active: tuple[int, ...] = ()
-    index: Ints | None = None
-    mass: Floats | None = None
-    frozen: Floats | None = None
-    base: "Fit | None" = None
+    base: "Fit"
+    active: tuple[int, ...]
+    index: Ints
+    mass: Floats
+    frozen: Floats | None = None  # see `Share`
+
+    @property
+    def share(self) -> Share:
+        return Share(self.index, self.mass, self.frozen)
+
+    @property
+    def mixture(self) -> Mixture:
+        """The active components."""
+        return part_of(self.base.mixture, self.active)
+
+    def inspect(self, keep: Keep) -> sweeps.Job:
+        """A pass that asks the active components about each unit."""
+        return self.sweeper.integrated(self.mixture, keep, Share(self.index))
+
+    def excess(self, distance: Floats) -> Floats:
+        """How far each unit's Δ lies above what is expected, in a scale common to units of any length."""
+        sizes = self.sweeper.units.sizes[self.sweeper.units.schedule[self.index]]
+        return np.asarray((distance - sizes) / np.sqrt(sizes + 1))
 
 
 @dataclass(frozen=True)
@@ -88,15 +106,9 @@ def held(q: Floats, active: Sequence[int]) -> tuple[Ints, Floats]:
 
 
 def draw(
-    sweeper: Sweeper, scope: Scope, fraction: float, n_worst: int, rng: np.random.Generator
+    scope: PartialScope, fraction: float, n_worst: int, rng: np.random.Generator
 ) -> tuple[Ints, Ints, Floats]:
     """Places in a scope: a fair sample, then the members that fit worst, with their misfit."""
-    assert scope.base is not None
-    assert scope.mass is not None
-    report = sweeper.integrated(
-        part_of(scope.base.mixture, scope.active), index=scope.index, report=True
-    ).report
-    sizes = sweeper.units.sizes[sweeper.units.pattern[scope.index]]
-    misfit = (scope.mass > 0.3) * (report[:, 1] - sizes) / np.sqrt(sizes + 1)
+    misfit = (scope.mass > 0.3) * scope.excess(scope.inspect(Keep(report=True)).report.distance)
     worst = np.argpartition(-misfit, n_worst)[:n_worst] if len(misfit) > n_worst else np.arange(len(misfit))
     return np.flatnonzero(rng.random(len(misfit)) < fraction), worst, misfit[worst]

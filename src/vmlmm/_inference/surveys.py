@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from vmlmm._arrays import Floats, Ints
+from vmlmm._utils.arrays import Floats, Ints
 
 BLOCK = 4096
 SKETCH = 16

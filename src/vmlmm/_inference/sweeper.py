@@ -3,19 +3,19 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from vmlmm._arrays import Floats, Ints, even_width
 from vmlmm._inference.components import Components, Packing
 from vmlmm._inference.families import COLLAPSED, Family
+from vmlmm._inference.priors import WorkingPrior
+from vmlmm._inference.structure import KernelStructure
 from vmlmm._inference.surveys import misfit_histogram
 from vmlmm._inference.units import Units
 from vmlmm._kernels import Phase, sweeps
-from vmlmm._layout import Layout
-from vmlmm._priors import Prior
+from vmlmm._kernels.requests import EVERY_UNIT, NOTHING, ONE_PASS, Keep, Share, Start, Steps, Stop
+from vmlmm._utils.arrays import Floats, even_width
 
 
 @dataclass(frozen=True)
@@ -32,22 +32,24 @@ class Mixture:
 
 
 class Sweeper:
-    def __init__(self, units: Units, layout: Layout, prior: Prior, family: Family, n_threads: int) -> None:
-        self.units, self.layout, self.prior, self.family, self.n_threads = (
+    def __init__(
+        self, units: Units, structure: KernelStructure, prior: WorkingPrior, family: Family, n_threads: int
+    ) -> None:
+        self.units, self.structure, self.prior, self.family, self.n_threads = (
             units,
-            layout,
+            structure,
             prior,
             family,
             n_threads,
         )
         self.gated = units.covariates.shape[1] > 0
-        structure = sweeps.Structure(layout, prior, family.code, units.covariates.shape[1])
-        self._table = sweeps.UnitTable(structure, units)
+        tables = sweeps.Structure(structure, prior, family.code, units.covariates.shape[1])
+        self._table = sweeps.UnitTable(tables, units)
         self._longest = int(units.sizes.max(initial=0))
 
     @cached_property
     def _packing(self) -> Packing:
-        return Packing(self.layout)
+        return Packing(self.structure)
 
     def pack(self, components: Components) -> Floats:
         return self._packing.pack(self.family.to_own(components))
@@ -55,21 +57,31 @@ class Sweeper:
     def unpack(self, parameters: Floats) -> Components:
         return self.family.from_own(self._packing.unpack(parameters))
 
-    def job(self, mixture: Mixture, **options: Any) -> sweeps.Job:
-        """A job that has not started. With covariates, its logits are not normalised."""
+    def start(self, mixture: Mixture, q: Floats | None = None, *, fresh: bool = False) -> Start:
+        """A mixture as the kernels take it. With covariates, its logits are not normalised."""
         if self.gated:
-            offsets, options["slopes"] = np.zeros(mixture.k), even_width(mixture.delta)
+            offsets, slopes = np.zeros(mixture.k), even_width(mixture.delta)
         else:
-            offsets = mixture.delta[:, 0]
-            offsets = offsets - np.logaddexp.reduce(offsets)
-        if mixture.df < math.inf:
-            options.update(df=mixture.df, df_terms=student_constants(mixture.df, self._longest))
-        options.setdefault("n_threads", self.n_threads)
-        return sweeps.Job(self._table, mixture.parameters, offsets, **options)
+            offsets, slopes = mixture.delta[:, 0] - np.logaddexp.reduce(mixture.delta[:, 0]), None
+        df_terms = student_constants(mixture.df, self._longest) if mixture.df < math.inf else None
+        return Start(mixture.parameters, offsets, slopes, mixture.df, df_terms, q, fresh)
 
-    def once(self, mixture: Mixture, **options: Any) -> sweeps.Job:
+    def job(
+        self, start: Start, share: Share, steps: Steps, stop: Stop, keep: Keep, n_threads: int | None = None
+    ) -> sweeps.Job:
+        """A job that has not started."""
+        return sweeps.Job(self._table, start, share, steps, stop, keep, n_threads or self.n_threads)
+
+    def once(
+        self,
+        mixture: Mixture,
+        keep: Keep = NOTHING,
+        share: Share = EVERY_UNIT,
+        q: Floats | None = None,
+        stop: Stop = ONE_PASS,
+    ) -> sweeps.Job:
         """A finished job that leaves the components as they are."""
-        job = self.job(mixture, learn=False, **options)
+        job = self.job(self.start(mixture, q), share, Steps(learn=False), stop, keep)
         while job.phase != Phase.DONE:
             sweeps.run_jobs([job], self.n_threads)
         return job
@@ -81,7 +93,7 @@ class Sweeper:
 
     @cached_property
     def _collapsed(self) -> "Sweeper":
-        return Sweeper(self.units, self.layout, self.prior, COLLAPSED, self.n_threads)
+        return Sweeper(self.units, self.structure, self.prior, COLLAPSED, self.n_threads)
 
     def adopt(self, mixture: Mixture, source: "Sweeper") -> Mixture:
         """A mixture of another family, as a start for this one."""
@@ -89,18 +101,16 @@ class Sweeper:
             return mixture
         return Mixture(self.pack(source.unpack(mixture.parameters)), mixture.delta, mixture.df)
 
-    def integrated(self, mixture: Mixture, **options: Any) -> sweeps.Job:
+    def integrated(self, mixture: Mixture, keep: Keep, share: Share = EVERY_UNIT) -> sweeps.Job:
         """One pass of the collapsed family, which needs no responsibilities to start from."""
-        return self.collapsed.once(self.collapsed.adopt(mixture, self), **options)
+        return self.collapsed.once(self.collapsed.adopt(mixture, self), keep, share)
 
-    def responsibilities(
-        self, mixture: Mixture, index: Ints | None = None, mass: Floats | None = None
-    ) -> Floats:
-        return kept(self.integrated(mixture, keep=True, index=index, mass=mass))
+    def responsibilities(self, mixture: Mixture, share: Share = EVERY_UNIT) -> Floats:
+        return kept(self.integrated(mixture, Keep(responsibilities=True), share._replace(frozen=None)))
 
     def misfit(self, mixture: Mixture) -> Floats:
-        sizes = self.units.sizes[self.units.pattern]
-        return misfit_histogram(self.once(mixture, report=True).report[:, 1], sizes)
+        sizes = self.units.sizes[self.units.schedule]
+        return misfit_histogram(self.once(mixture, Keep(report=True)).report.distance, sizes)
 
 
 def kept(job: sweeps.Job) -> Floats:

@@ -1,24 +1,22 @@
 """The compiled kernels, and the choice among their builds."""
 
 import os
-from enum import IntEnum
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from vmlmm._errors import InputError
-from vmlmm._kernels.host import instruction_sets
-
-
-class Phase(IntEnum):
-    """What a job does next; see `schedule.pxi`."""
-
-    ASSIGN, EFFECTS, GATE, DONE = range(4)
-
-
-class Weights(IntEnum):
-    """How a job updates the mixture weights; see `schedule.pxi`."""
-
-    HELD, CALLER, MODE, SHARES = range(4)
+from vmlmm._kernels.host import (
+    AUXILIARY,
+    CLUSTER,
+    FIXED,
+    TAU_A,
+    TAU_B,
+    TAU_ERROR,
+    Algorithm,
+    GateUpdate,
+    Phase,
+    instruction_sets,
+)
+from vmlmm._utils.errors import InputError
 
 
 def _choose() -> str:
@@ -36,4 +34,16 @@ if TYPE_CHECKING:
 else:
     sweeps = import_module(f"{__name__}.{INSTRUCTION_SET}")
 
-__all__ = ["INSTRUCTION_SET", "Phase", "Weights", "sweeps"]
+__all__ = [
+    "AUXILIARY",
+    "CLUSTER",
+    "FIXED",
+    "INSTRUCTION_SET",
+    "TAU_A",
+    "TAU_B",
+    "TAU_ERROR",
+    "Algorithm",
+    "GateUpdate",
+    "Phase",
+    "sweeps",
+]

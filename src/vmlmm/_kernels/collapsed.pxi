@@ -6,7 +6,7 @@
 cdef void absorb_effects(const Visit* visit, Workspace* work, int v, int count) noexcept nogil:
     """For a tile, the mean unit effects K(v − Fμ), and what they take off Δ."""
     cdef const Model* model = visit.model
-    cdef const Blocks* shape = &model.effects
+    cdef const BlockDiagonal* shape = &model.effects
     cdef const Local* local = work.local + v
     cdef vec* distance = work.distance + v * TILE
     cdef vec* residual
@@ -42,7 +42,7 @@ cdef void absorb_effects(const Visit* visit, Workspace* work, int v, int count) 
 cdef void add_effects(const Visit* visit, Workspace* work, int v, int n, vec* sums) noexcept nogil:
     """Add the picked units to the segment's totals: Σ q w Wᵀy, then Σ q w E[a]E[a]ᵀ."""
     cdef const Model* model = visit.model
-    cdef const Blocks* shape = &model.effects
+    cdef const BlockDiagonal* shape = &model.effects
     cdef const Local* local = work.local + v
     cdef const vec* weight = work.weight + v * TILE
     cdef const vec* effect
@@ -76,22 +76,22 @@ cdef void add_effects(const Visit* visit, Workspace* work, int v, int n, vec* su
 cdef void assign_collapsed(const Visit* visit, const Segment* segment, Workspace* work, vec* sums) noexcept nogil:
     """Responsibilities and weights of a segment's units, and all the sums that the present θ allows."""
     cdef const Model* model = visit.model
-    cdef const Blocks* shape = &model.effects
-    cdef int v, n, count, pattern = visit.units.pattern[unit_at(visit, segment.start)]
+    cdef const BlockDiagonal* shape = &model.effects
+    cdef int v, n, count, schedule = visit.units.schedule[unit_at(visit, segment.start)]
     cdef int64_t start = segment.start
     cdef const Bundle* bundle
     cdef Local* local
     cdef vec* stored
     cdef vec* totals
     if model.separable:
-        list_entries(visit, pattern, work)
+        list_entries(visit, schedule, work)
     for v in range(visit.n_bundles):
         bundle, local = visit.bundles + v, work.local + v
-        open_segment(visit, bundle, pattern, local)
+        open_segment(visit, bundle, schedule, local)
         if model.separable:
             open_separable(model, bundle, work, local)
         elif shape.n:
-            open_coupled(visit, bundle, pattern, work, local)
+            open_coupled(visit, bundle, schedule, work, local)
     while start < segment.stop:
         count = min(<int64_t> TILE, segment.stop - start)
         open_tile(visit, work, start, count)
@@ -99,10 +99,10 @@ cdef void assign_collapsed(const Visit* visit, const Segment* segment, Workspace
             start_distances(visit, work, v, count)
             absorb_effects(visit, work, v, count)
             fetch_ahead(visit, start + count, count, v)
-            finish_scores(visit, work, v, pattern, count)
+            finish_scores(visit, work, v, schedule, count)
         assign(visit, work, start, count, sums)
-        if visit.report != NULL:
-            report_collapsed(visit, work, pattern, start, count)
+        if visit.report.density != NULL:
+            report_collapsed(visit, work, schedule, start, count)
         for v in range(visit.n_bundles):
             n = add_moments(visit, work, v, count, sums + v * model.sums.length)
             if n:
@@ -117,23 +117,23 @@ cdef void assign_collapsed(const Visit* visit, const Segment* segment, Workspace
                 memcpy(stored + 2, local.totals, model.wy.n * sizeof(vec))
         if not any_above(local.scalars[SIZE], 0.0):
             continue
-        close_segment(visit, pattern, local, totals)
+        close_segment(visit, schedule, local, totals)
         if model.separable:
             close_separable(model, bundle, work, local, totals)
         elif shape.n:
-            close_coupled(visit, bundle, pattern, work, local, totals)
+            close_coupled(visit, bundle, schedule, work, local, totals)
 
 
 cdef void effects_collapsed(const Visit* visit, const Segment* segment, Workspace* work, vec* sums) noexcept nogil:
     """Bring a segment's sums over unit effects up to date with the new θ."""
     cdef const Model* model = visit.model
     cdef int64_t unit = unit_at(visit, segment.start)
-    cdef int s, v, pattern = visit.units.pattern[unit]
+    cdef int s, v, schedule = visit.units.schedule[unit]
     cdef const vec* stored
     cdef const vec* wy
     cdef vec* totals
     if model.separable:
-        list_entries(visit, pattern, work)
+        list_entries(visit, schedule, work)
     for v in range(visit.n_bundles):
         stored, totals = visit.stored + v * visit.stored_length + segment.stored, sums + v * model.sums.length
         if not any_above(stored[0], 0.0):
@@ -146,4 +146,4 @@ cdef void effects_collapsed(const Visit* visit, const Segment* segment, Workspac
         if model.separable:
             move_separable(model, visit.bundles + v, work, stored[0], stored[1], wy, totals)
         else:
-            move_coupled(visit, visit.bundles + v, pattern, work, stored[0], stored[1], wy, totals)
+            move_coupled(visit, visit.bundles + v, schedule, work, stored[0], stored[1], wy, totals)

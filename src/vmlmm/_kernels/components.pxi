@@ -11,7 +11,7 @@ cdef inline bint in_mean(const Model* model, int i) noexcept nogil:
 cdef void prepare_means(const Model* model, Bundle* bundle) noexcept nogil:
     """Carry q(θ) over to coordinates, and to the prior mean of the unit effects."""
     cdef const Sparse* rows = &model.to_theta
-    cdef const Blocks* shape = &model.coordinates
+    cdef const BlockDiagonal* shape = &model.coordinates
     cdef const vec* covariance
     cdef vec total, inner
     cdef int a, b, c, i
@@ -61,22 +61,22 @@ cdef inline vec second_moment(const Model* model, const Bundle* bundle, const Sl
 
 
 cdef void prepare_variances(const Model* model, Bundle* bundle) noexcept nogil:
-    """The precisions, and the weights that turn a unit's moments into E (y − Zθ)ᵀD(y − Zθ)."""
+    """The precisions, and the coefficients that turn a unit's moments into E (y − Zθ)ᵀD(y − Zθ)."""
     cdef const vec* tau = bundle.tau + TAU_ERROR
     cdef const Slot* slot
     cdef int i
-    for i in range(model.n_blocks + 2):
+    for i in range(model.n_variances):
         bundle.tau[i] = bundle.shape[i] / bundle.scale[i]
         bundle.log_tau[i] = digamma(bundle.shape[i], bundle.log_gamma + i) - vlog(bundle.scale[i])
     for i in range(model.zy.n):
         slot = model.zy.at + i
-        bundle.moment_weights[i] = -2.0 * tau[slot.block] * bundle.fitted[slot.left]
+        bundle.moment_coefficients[i] = -2.0 * tau[slot.block] * bundle.fitted[slot.left]
     for i in range(model.n_blocks):
-        bundle.moment_weights[model.zy.n + i] = tau[i]
-    bundle.gram_weights[model.zz.n] = splat(0.0)
+        bundle.moment_coefficients[model.zy.n + i] = tau[i]
+    bundle.gram_coefficients[model.zz.n] = splat(0.0)
     for i in range(model.zz.n):
-        bundle.gram_weights[i] = tau[model.zz.at[i].block] * second_moment(model, bundle, model.zz.at + i)
-        bundle.gram_weights[model.zz.n] += model.full_zz[i] * bundle.gram_weights[i]
+        bundle.gram_coefficients[i] = tau[model.zz.at[i].block] * second_moment(model, bundle, model.zz.at + i)
+        bundle.gram_coefficients[model.zz.n] += model.full_zz[i] * bundle.gram_coefficients[i]
 
 
 cdef inline vec gram_sum(const Model* model, const Bundle* bundle, int slot) noexcept nogil:
@@ -185,7 +185,7 @@ cdef void update_theta(const Model* model, Bundle* bundle) noexcept nogil:
 
 cdef void update_part(const Model* model, Bundle* bundle, int role) noexcept nogil:
     """q(β) or q(b), given the mean of the other."""
-    cdef const Blocks* shape = &model.theta
+    cdef const BlockDiagonal* shape = &model.theta
     cdef vec* inverse = bundle.precision + shape.size
     cdef vec* row
     cdef int i, j
@@ -223,7 +223,7 @@ cdef vec cluster_effect_moment(const Model* model, const Bundle* bundle, vec* tr
     cdef vec squares = splat(0.0), mean
     cdef int c, i
     trace[0] = splat(0.0)
-    for c in range(model.n_cluster):
+    for c in range(model.n_cluster_effects):
         i = model.position[model.n_fixed + c]
         mean = bundle.mean[i]
         trace[0] += variance_of(model, bundle, i)
@@ -246,7 +246,7 @@ cdef void update_variances(const Model* model, Bundle* bundle) noexcept nogil:
     squares[TAU_A] = (
         sums[at.second] - 2.0 * dot(bundle.centre, sums + at.first, s1) + sums[at.size] * bundle.centre[s1]
     )
-    count[TAU_B] = splat(model.n_cluster)
+    count[TAU_B] = splat(model.n_cluster_effects)
     squares[TAU_B] = cluster_effect_moment(model, bundle, &trace)
     for i in range(model.n_blocks):
         count[TAU_ERROR + i] = sums[at.counts + i]
@@ -257,7 +257,7 @@ cdef void update_variances(const Model* model, Bundle* bundle) noexcept nogil:
         errors[model.wz.at[i].block] += 2.0 * sums[at.cross + i] * bundle.fitted[model.wz.at[i].right]
     for i in range(model.zz.n):
         errors[model.zz.at[i].block] += gram_sum(model, bundle, i) * second_moment(model, bundle, model.zz.at + i)
-    for i in range(model.n_blocks + 2):
+    for i in range(model.n_variances):
         bundle.shape[i] = model.prior_shape[i] + 0.5 * count[i]
         bundle.scale[i] = model.prior_scale[i] + 0.5 * vmax(splat(0.0), squares[i])
 
@@ -267,9 +267,9 @@ cdef void extrapolate_variances(const Model* model, Bundle* bundle, double df) n
     cdef const vec* sums = bundle.sums
     cdef vec trace, linear, quadratic, constant, ratio
     cdef int i
-    memcpy(bundle.plain_scale, bundle.scale, (model.n_blocks + 2) * sizeof(vec))
+    memcpy(bundle.plain_scale, bundle.scale, model.n_variances * sizeof(vec))
     # MacKay's update counts only the effects that the data determine: τ = (α − τ tr/2)/(λ − tr/2).
-    for i in range(2):
+    for i in range(TAU_ERROR):
         if i == TAU_A:
             trace = sums[model.sums.spread]
         else:
@@ -284,12 +284,12 @@ cdef void extrapolate_variances(const Model* model, Bundle* bundle, double df) n
     linear = 0.5 * df * sums[model.sums.size]
     constant = 0.5 * df * sums[model.sums.weight]
     quadratic = splat(0.0)
-    for i in range(model.n_blocks + 2):
+    for i in range(model.n_variances):
         if i >= TAU_ERROR or (i == TAU_A and model.n_effects > 0):
             linear = linear - model.prior_shape[i]
             quadratic = quadratic + model.prior_scale[i] * bundle.shape[i] / bundle.scale[i]
     ratio = (linear + vsqrt(linear * linear + 4.0 * quadratic * constant) + 1e-6) / (2.0 * constant + 1e-6)
-    for i in range(model.n_blocks + 2):
+    for i in range(model.n_variances):
         if i >= TAU_ERROR or (i == TAU_A and model.n_effects > 0):
             bundle.scale[i] = bundle.scale[i] * ratio
 
@@ -301,9 +301,9 @@ cdef vec negative_divergence(const Model* model, const Bundle* bundle) noexcept 
     cdef int i, j
     cdef int64_t e
     cdef vec total = 0.5 * (
-        bundle.log_det[FIXED] + bundle.log_det[CLUSTER] + <double> model.n_cluster * bundle.log_tau[TAU_B]
+        bundle.log_det[FIXED] + bundle.log_det[CLUSTER] + <double> model.n_cluster_effects * bundle.log_tau[TAU_B]
         - bundle.tau[TAU_B] * cluster_effect_moment(model, bundle, &trace)
-        + (model.prior_log_det + model.n_fixed + model.n_cluster)
+        + (model.prior_log_det + model.n_fixed + model.n_cluster_effects)
     )
     for i in range(model.theta.n):
         for e in range(prior.start[i], prior.start[i + 1]):
@@ -313,7 +313,7 @@ cdef vec negative_divergence(const Model* model, const Bundle* bundle) noexcept 
                 + bundle.covariance[model.theta.base[i] + j]
             )
             total = total - (0.5 if i == j else 1.0) * prior.value[e] * term
-    for i in range(model.n_blocks + 2):
+    for i in range(model.n_variances):
         if i == 0 or model.prior_shape[i] != model.prior_shape[i - 1]:
             digamma(splat(model.prior_shape[i]), &log_gamma)
         total = total + (

@@ -1,23 +1,22 @@
-# The collapsed family's work on a pattern, for any W. `collapsed.pxi` defines K, F and v.
+# The collapsed family's work on a schedule, for any W. `collapsed.pxi` defines K, F and v.
 
 
 cdef inline vec effect_covariance(
-    const Visit* visit, const Bundle* bundle, int pattern, Workspace* work, vec* out
+    const Visit* visit, const Bundle* bundle, int schedule, Workspace* work, vec* out
 ) noexcept nogil:
-    """K, leaving the factor of its inverse at the start of `work.small`. Returns log|K|."""
-    cdef const Blocks* shape = &visit.model.effects
-    cdef vec* column = work.small + shape.size
-    effect_precision(visit, bundle, pattern, work.small)
-    cdef vec log_det = factorise(shape, work.small, column)
-    invert(shape, work.small, out, column)
+    """K, leaving the factor of its inverse in `work.factor`. Returns log|K|."""
+    cdef const BlockDiagonal* shape = &visit.model.effects
+    effect_precision(visit, bundle, schedule, work.factor)
+    cdef vec log_det = factorise(shape, work.factor, work.column)
+    invert(shape, work.factor, out, work.column)
     return -log_det
 
 
-cdef inline int weigh_entries(const Visit* visit, const Bundle* bundle, int pattern, vec* out) noexcept nogil:
-    """The pattern's non-zero entries of F. Returns how many there are."""
+cdef inline int weigh_entries(const Visit* visit, const Bundle* bundle, int schedule, vec* out) noexcept nogil:
+    """The schedule's non-zero entries of F. Returns how many there are."""
     cdef const Sparse* wz = &visit.units.wz
-    cdef int64_t start = wz.start[pattern]
-    cdef int e, n = wz.start[pattern + 1] - start
+    cdef int64_t start = wz.start[schedule]
+    cdef int e, n = wz.start[schedule + 1] - start
     for e in range(n):
         out[e] = wz.value[start + e] * bundle.tau[TAU_ERROR + visit.model.wz.at[wz.index[start + e]].block]
     return n
@@ -32,18 +31,18 @@ cdef inline int group_end(const Model* model, const int32_t* slots, int start, i
 
 
 cdef void mean_uncertainty(
-    const Visit* visit, const Bundle* bundle, int pattern, const vec* K, Workspace* work, vec* outer, vec* inner
+    const Visit* visit, const Bundle* bundle, int schedule, const vec* K, Workspace* work, vec* outer, vec* inner
 ) noexcept nogil:
     """`outer` = F Σ Fᵀ within the blocks of K. Unless NULL, `inner` = K F Σ at each entry of F."""
     cdef const Model* model = visit.model
-    cdef const Blocks* shape = &model.effects
+    cdef const BlockDiagonal* shape = &model.effects
     cdef const Slot* at = model.wz.at
-    cdef const int32_t* slots = visit.units.wz.index + visit.units.wz.start[pattern]
+    cdef const int32_t* slots = visit.units.wz.index + visit.units.wz.start[schedule]
     cdef const vec* row
     cdef vec* F = work.entries
     cdef vec* product
     cdef vec total, entry
-    cdef int n = weigh_entries(visit, bundle, pattern, F)
+    cdef int n = weigh_entries(visit, bundle, schedule, F)
     cdef int start = 0, stop, first, last, low, width, a, c, d, e, f
     clear(outer, shape.size)
     while start < n:
@@ -81,18 +80,18 @@ cdef void mean_uncertainty(
 
 
 cdef void add_absorbed(
-    const Visit* visit, const Bundle* bundle, int pattern, const vec* K, vec weight, Workspace* work, vec* out
+    const Visit* visit, const Bundle* bundle, int schedule, const vec* K, vec weight, Workspace* work, vec* out
 ) noexcept nogil:
     """Add weight × FᵀKF to a lower triangle."""
     cdef const Model* model = visit.model
-    cdef const Blocks* shape = &model.effects
+    cdef const BlockDiagonal* shape = &model.effects
     cdef const Slot* at = model.wz.at
-    cdef const int32_t* slots = visit.units.wz.index + visit.units.wz.start[pattern]
+    cdef const int32_t* slots = visit.units.wz.index + visit.units.wz.start[schedule]
     cdef vec* F = work.entries
     cdef vec* product
     cdef vec* row
     cdef vec entry
-    cdef int n = weigh_entries(visit, bundle, pattern, F)
+    cdef int n = weigh_entries(visit, bundle, schedule, F)
     cdef int start = 0, stop, first, last, low, width, a, b, c, e, f
     while start < n:
         stop = group_end(model, slots, start, n)
@@ -123,9 +122,9 @@ cdef void add_absorbed(
         start = stop
 
 
-cdef inline void add_effect_moment(const Visit* visit, int pattern, const vec* moment, vec* sums) noexcept nogil:
+cdef inline void add_effect_moment(const Visit* visit, int schedule, const vec* moment, vec* sums) noexcept nogil:
     cdef int c
-    add_own(visit, pattern, moment, sums + visit.model.sums.own)
+    add_own(visit, schedule, moment, sums + visit.model.sums.own)
     for c in range(visit.model.n_effects):
         sums[visit.model.sums.second] += moment[visit.model.effects.base[c] + c]
 
@@ -142,64 +141,64 @@ cdef inline void explain(
 
 
 cdef void open_coupled(
-    const Visit* visit, const Bundle* bundle, int pattern, Workspace* work, Local* local
+    const Visit* visit, const Bundle* bundle, int schedule, Workspace* work, Local* local
 ) noexcept nogil:
-    """K, Fμ, and what they add to the pattern's constants."""
-    cdef const Blocks* shape = &visit.model.effects
-    project(visit, bundle, pattern, bundle.fitted, local.offset)
-    local.scalars[CONSTANT] += 0.5 * effect_covariance(visit, bundle, pattern, work, local.matrix)
-    mean_uncertainty(visit, bundle, pattern, local.matrix, work, work.small, NULL)
-    local.scalars[DISTANCE] -= dot(local.matrix, work.small, shape.size)
+    """K, Fμ, and what they add to the schedule's constants."""
+    cdef const BlockDiagonal* shape = &visit.model.effects
+    project(visit, bundle, schedule, bundle.fitted, local.offset)
+    local.scalars[CONSTANT] += 0.5 * effect_covariance(visit, bundle, schedule, work, local.matrix)
+    mean_uncertainty(visit, bundle, schedule, local.matrix, work, work.moment, NULL)
+    local.scalars[DISTANCE] -= dot(local.matrix, work.moment, shape.size)
     clear(local.totals, visit.model.wy.n + shape.size)
 
 
 cdef void close_coupled(
-    const Visit* visit, const Bundle* bundle, int pattern, Workspace* work, const Local* local, vec* sums
+    const Visit* visit, const Bundle* bundle, int schedule, Workspace* work, const Local* local, vec* sums
 ) noexcept nogil:
     """From the segment's totals to the component's sums."""
     cdef const Model* model = visit.model
-    add_effect_moment(visit, pattern, local.totals + model.wy.n, sums)
-    explain(model, bundle, local.matrix, local.totals, work.small + model.n_effects, work.small)
-    add_cross(visit, pattern, work.small, sums)
-    add_absorbed(visit, bundle, pattern, local.matrix, local.scalars[WEIGHT], work, sums + model.sums.absorbed)
+    add_effect_moment(visit, schedule, local.totals + model.wy.n, sums)
+    explain(model, bundle, local.matrix, local.totals, work.column, work.total)
+    add_cross(visit, schedule, work.total, sums)
+    add_absorbed(visit, bundle, schedule, local.matrix, local.scalars[WEIGHT], work, sums + model.sums.absorbed)
 
 
 cdef void move_coupled(
-    const Visit* visit, const Bundle* bundle, int pattern, Workspace* work, vec size, vec weight, const vec* wy,
+    const Visit* visit, const Bundle* bundle, int schedule, Workspace* work, vec size, vec weight, const vec* wy,
     vec* sums,
 ) noexcept nogil:
     """What the sums gain from θ's move and from its covariance, given a segment's Σ q, Σ q w and Σ q w Wᵀy."""
     cdef const Model* model = visit.model
-    cdef const Blocks* shape = &model.effects
+    cdef const BlockDiagonal* shape = &model.effects
     cdef const Sparse* wz = &visit.units.wz
     cdef int64_t e
     cdef int c, d, s, first, width, s1 = shape.n
     cdef vec product
     cdef vec* K = work.local.matrix
-    cdef vec* inner = work.entries + model.wz.n
-    cdef vec* moment = work.small + shape.size
-    cdef vec* half = moment + shape.size
-    cdef vec* scratch = half + shape.size
-    cdef vec* step = scratch + s1     # K F (μ − previous): each effect falls by this
-    cdef vec* drawn = step + s1       # −Σ q w K F μ
-    cdef vec* effects = drawn + s1    # Σ q w E[a]
-    effect_covariance(visit, bundle, pattern, work, K)
-    project(visit, bundle, pattern, bundle.moved, scratch)
+    cdef vec* inner = work.inner
+    cdef vec* moment = work.moment
+    cdef vec* half = work.half
+    cdef vec* scratch = work.column
+    cdef vec* step = work.step      # K F (μ − previous): each effect falls by this
+    cdef vec* drawn = work.drawn    # −Σ q w K F μ
+    cdef vec* effects = work.total  # Σ q w E[a]
+    effect_covariance(visit, bundle, schedule, work, K)
+    project(visit, bundle, schedule, bundle.moved, scratch)
     multiply(shape, K, scratch, step)
-    project(visit, bundle, pattern, bundle.fitted, scratch)
+    project(visit, bundle, schedule, bundle.fitted, scratch)
     multiply(shape, K, scratch, drawn)
     explain(model, bundle, K, wy, scratch, effects)
     for c in range(s1):
         drawn[c] = -weight * drawn[c]
         effects[c] += drawn[c]
-    add_cross(visit, pattern, drawn, sums)
+    add_cross(visit, schedule, drawn, sums)
     for s in range(model.wy.n):
         sums[model.sums.own + model.wy.at[s].block] += 2.0 * step[model.wy.at[s].left] * wy[s]
 
-    mean_uncertainty(visit, bundle, pattern, K, work, moment, inner)
-    for e in range(wz.start[pattern], wz.start[pattern + 1]):
+    mean_uncertainty(visit, bundle, schedule, K, work, moment, inner)
+    for e in range(wz.start[schedule], wz.start[schedule + 1]):
         sums[model.sums.own + model.wz.at[wz.index[e]].block] -= (
-            2.0 * wz.value[e] * weight * inner[e - wz.start[pattern]]
+            2.0 * wz.value[e] * weight * inner[e - wz.start[schedule]]
         )
     # K × FΣFᵀ by solving with the sparse factor: a column of every block at a time.
     for d in range(s1):
@@ -210,7 +209,7 @@ cdef void move_coupled(
                 scratch[c], width = moment[shape.base[c] + shape.first[c] + d], 1
         if width == 0:
             break
-        solve(shape, work.small, scratch)
+        solve(shape, work.factor, scratch)
         for c in range(s1):
             if shape.first[c] + d < shape.stop[c]:
                 half[shape.base[c] + shape.first[c] + d] = scratch[c]
@@ -223,4 +222,4 @@ cdef void move_coupled(
                 + size * K[shape.base[c] + d]
             )
         sums[model.sums.spread] += size * K[shape.base[c] + c]
-    add_effect_moment(visit, pattern, moment, sums)
+    add_effect_moment(visit, schedule, moment, sums)

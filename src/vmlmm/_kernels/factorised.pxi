@@ -2,11 +2,11 @@
 # (0, β_j or ν_j, for x = a, η or ρ), which `Bundle.centre` holds, and in what is left in the mean of y.
 
 
-cdef inline void add_state(const Visit* visit, int pattern, const vec* totals, vec* sums) noexcept nogil:
+cdef inline void add_state(const Visit* visit, int schedule, const vec* totals, vec* sums) noexcept nogil:
     """Add a segment's Σ q × state."""
     cdef const Model* model = visit.model
     cdef int i
-    add_cross(visit, pattern, totals, sums)
+    add_cross(visit, schedule, totals, sums)
     for i in range(model.n_effects):
         sums[model.sums.first + i] += totals[i]
     for i in range(model.n_blocks):
@@ -17,29 +17,29 @@ cdef inline void add_state(const Visit* visit, int pattern, const vec* totals, v
 cdef void assign_factorised(const Visit* visit, const Segment* segment, Workspace* work, vec* sums) noexcept nogil:
     """c_ij and the responsibilities of a segment's units, and their sums."""
     cdef const Model* model = visit.model
-    cdef int i, n, v, count, s1 = model.n_effects, pattern = visit.units.pattern[unit_at(visit, segment.start)]
+    cdef int i, n, v, count, s1 = model.n_effects, schedule = visit.units.schedule[unit_at(visit, segment.start)]
     cdef int64_t start = segment.start
     cdef const Bundle* bundle
     cdef Local* local
     for v in range(visit.n_bundles):
         bundle, local = visit.bundles + v, work.local + v
-        open_segment(visit, bundle, pattern, local)
-        project(visit, bundle, pattern, bundle.fitted, local.offset)
+        open_segment(visit, bundle, schedule, local)
+        project(visit, bundle, schedule, bundle.fitted, local.offset)
         local.scalars[DISTANCE] += bundle.tau[TAU_A] * bundle.centre[s1]
         for i in range(s1):
-            local.state_weights[i] = 2.0 * (local.offset[i] - bundle.tau[TAU_A] * bundle.centre[i])
+            local.state_coefficients[i] = 2.0 * (local.offset[i] - bundle.tau[TAU_A] * bundle.centre[i])
         for i in range(model.n_blocks):
-            local.state_weights[s1 + i] = bundle.tau[TAU_ERROR + i]
-        local.state_weights[s1 + model.n_blocks] = bundle.tau[TAU_A]
+            local.state_coefficients[s1 + i] = bundle.tau[TAU_ERROR + i]
+        local.state_coefficients[s1 + model.n_blocks] = bundle.tau[TAU_A]
         clear(local.totals, model.n_state)
     while start < segment.stop:
         count = min(<int64_t> TILE, segment.stop - start)
         open_tile(visit, work, start, count)
         for v in range(visit.n_bundles):
             start_distances(visit, work, v, count)
-            add_scores(work.state, count, model.n_state, work.local[v].state_weights, work.distance + v * TILE)
+            add_scores(work.state, count, model.n_state, work.local[v].state_coefficients, work.distance + v * TILE)
             fetch_ahead(visit, start + count, count, v)
-            finish_scores(visit, work, v, pattern, count)
+            finish_scores(visit, work, v, schedule, count)
         assign(visit, work, start, count, sums)
         for v in range(visit.n_bundles):
             n = add_moments(visit, work, v, count, sums + v * model.sums.length)
@@ -47,8 +47,8 @@ cdef void assign_factorised(const Visit* visit, const Segment* segment, Workspac
         start += count
     for v in range(visit.n_bundles):
         if any_above(work.local[v].scalars[SIZE], 0.0):
-            close_segment(visit, pattern, work.local + v, sums + v * model.sums.length)
-            add_state(visit, pattern, work.local[v].totals, sums + v * model.sums.length)
+            close_segment(visit, schedule, work.local + v, sums + v * model.sums.length)
+            add_state(visit, schedule, work.local[v].totals, sums + v * model.sums.length)
 
 
 cdef inline double* across(vec* array, int width, int u, int item) noexcept nogil:
@@ -86,16 +86,16 @@ cdef void pool_components(const Visit* visit, Workspace* work, int count) noexce
 
 
 cdef double solve_effects(
-    const Visit* visit, Workspace* work, int pattern, int64_t start, int first, int count
+    const Visit* visit, Workspace* work, int schedule, int64_t start, int first, int count
 ) noexcept nogil:
     """q(x) for up to LANES units from the tile's unit `first` on. Returns their part of the bound."""
     cdef const Model* model = visit.model
-    cdef const Blocks* shape = &model.effects
+    cdef const BlockDiagonal* shape = &model.effects
     cdef int c, d, i, u, size = shape.size, s1 = shape.n
     cdef vec* precision = work.across + first // LANES * (size + s1)
-    cdef vec* moment = work.small
-    cdef vec* column = moment + size
-    cdef vec* state = column + 4 * s1
+    cdef vec* moment = work.moment
+    cdef vec* column = work.column
+    cdef vec* state = work.new_state
     cdef const double* frozen
     cdef double* row
     cdef double bound = 0.0
@@ -106,17 +106,16 @@ cdef double solve_effects(
     invert(shape, precision, moment, column)
     multiply(shape, moment, precision + size, state)
     clear(state + s1, model.n_blocks + 1)
-    if visit.report != NULL:
+    if visit.report.density != NULL:
         for u in range(count):
-            row = visit.report + (start + first + u) * (3 + 2 * s1)
             for c in range(s1):
-                row[3 + c] = lanes(state + c)[u]
-                row[3 + s1 + c] = lanes(moment + shape.base[c] + c)[u]
+                visit.report.effects[(start + first + u) * s1 + c] = lanes(state + c)[u]
+                visit.report.effect_variances[(start + first + u) * s1 + c] = lanes(moment + shape.base[c] + c)[u]
     for c in range(s1):
         for d in range(shape.first[c], c + 1):
             moment[shape.base[c] + d] += state[c] * state[d]
         state[s1 + model.n_blocks] += moment[shape.base[c] + c]
-    add_own(visit, pattern, moment, state + s1)
+    add_own(visit, schedule, moment, state + s1)
     for u in range(count):
         row = visit.state + (start + first + u) * model.n_state
         for i in range(s1 + model.n_blocks + 1):
@@ -138,15 +137,15 @@ cdef void effects_factorised(const Visit* visit, const Segment* segment, Workspa
     """q(x) for a segment's units, and the sums that involve it."""
     cdef const Model* model = visit.model
     cdef int size = model.effects.size, width = size + model.n_effects
-    cdef int i, n, u, v, count, pattern = visit.units.pattern[unit_at(visit, segment.start)]
+    cdef int i, n, u, v, count, schedule = visit.units.schedule[unit_at(visit, segment.start)]
     cdef int64_t start = segment.start
     cdef const Bundle* bundle
     cdef Local* local
     cdef double* frozen
     for v in range(visit.n_bundles):
         bundle, local = visit.bundles + v, work.local + v
-        effect_precision(visit, bundle, pattern, local.matrix)
-        project(visit, bundle, pattern, bundle.fitted, local.offset)
+        effect_precision(visit, bundle, schedule, local.matrix)
+        project(visit, bundle, schedule, bundle.fitted, local.offset)
         for i in range(model.n_effects):
             local.matrix[size + i] = bundle.tau[TAU_A] * bundle.centre[i] - local.offset[i]
         clear(local.totals, model.n_state)
@@ -169,11 +168,11 @@ cdef void effects_factorised(const Visit* visit, const Segment* segment, Workspa
         if not visit.freezing:
             for i in range((count + LANES - 1) // LANES):
                 lanes(sums + model.sums.entropy)[0] += solve_effects(
-                    visit, work, pattern, start, i * LANES, min(<int> LANES, count - i * LANES)
+                    visit, work, schedule, start, i * LANES, min(<int> LANES, count - i * LANES)
                 )
             for v in range(visit.n_bundles):
                 n = pick(work.score + v * TILE, count, work.picked)
                 add_sums(work.state, work.picked, n, model.n_state, work.score + v * TILE, work.local[v].totals)
         start += count
     for v in range(visit.n_bundles):
-        add_state(visit, pattern, work.local[v].totals, sums + v * model.sums.length)
+        add_state(visit, schedule, work.local[v].totals, sums + v * model.sums.length)

@@ -1,4 +1,6 @@
-"""What this build and this processor offer."""
+"""What this build and this processor offer, and the names that all builds share."""
+
+include "enums.pxi"
 
 cdef extern from "platform.h":
     bint HAS_OPENMP

@@ -4,70 +4,68 @@ cdef double CALL_BUDGET = 2e8  # operations between two returns to Python, which
 
 
 cdef class Job(Memory):
-    """Sweeps of some components over some units. The arguments are described in `portable.pyi`."""
+    """Sweeps of some components over some units. `requests.py` describes the arguments."""
 
     cdef Run run
     cdef UnitTable table
     cdef readonly list history
     cdef readonly object responsibilities, report, gradients, frozen
 
-    def __init__(
-        self, UnitTable table, parameters, offsets, *, slopes=None, Weights weights=HELD,
-        index=None, mass=None, responsibilities=None, frozen=None, double df=INFINITY, df_terms=None,
-        bint fresh=False, bint keep=False, bint learn=True, bint extrapolate=False,
-        bint freezing=False, bint report=False, bint gradients=False, int64_t max_sweeps=0,
-        int64_t min_sweeps=0, double relative=0, double absolute=0, double floor=0, double target=-INFINITY,
-        double balance=0, int n_threads=1,
-    ):
+    def __init__(self, UnitTable table, start, share, steps, stop, keep, int n_threads):
         cdef Run* run = &self.run
         cdef Visit* visit = &run.visit
         cdef const Model* model = &table.structure.model
-        cdef bint paired = weights == SHARES
         self.table, self.history = table, []
-        visit.model, visit.units, visit.k = model, &table.units, len(parameters)
+        run.gate, run.learn, run.extrapolate = <GateUpdate> <int> steps.gate, steps.learn, steps.extrapolate
+        run.max_sweeps, run.min_sweeps, run.target = stop.max_sweeps, stop.min_sweeps, stop.target
+        run.relative, run.absolute, run.floor, run.balance = stop.relative, stop.absolute, stop.floor, stop.balance
+
+        visit.model, visit.units, visit.k = model, &table.units, len(start.parameters)
         visit.n_bundles = (visit.k + LANES - 1) // LANES
-        visit.n = table.units.n if index is None else len(index)
-        visit.paired, visit.fresh, visit.freezing, visit.df = paired, fresh, freezing, df
-        visit.given = responsibilities is not None
-        if visit.k == 0 or (paired and visit.k % 2) or n_threads < 1:
+        visit.paired, visit.fresh, visit.freezing = run.gate == SHARES, start.fresh, keep.frozen
+        visit.given, visit.df = start.responsibilities is not None, start.df
+        if visit.k == 0 or (visit.paired and visit.k % 2) or n_threads < 1:
             raise ValueError(f"cannot run {visit.k} components on {n_threads} threads")
-        if model.family != COLLAPSED and (paired or gradients or extrapolate or not visit.given):
+        if model.family != COLLAPSED and (visit.paired or keep.gradients or run.extrapolate or not visit.given):
             raise ValueError("the paper's algorithms run plainly, from responsibilities")
-        if index is not None:
-            visit.index = self.longs(index)
-        if mass is not None:
-            visit.mass = self.doubles(mass, visit.n)
-        if df != INFINITY:
-            if len(df_terms) <= table.longest:
+        if visit.df != INFINITY:
+            if len(start.df_terms) <= table.longest:
                 raise ValueError("too few Student-t constants")
-            visit.df_terms = self.doubles(df_terms)
-        run.weights, run.learn, run.extrapolate = weights, learn, extrapolate
-        run.max_sweeps, run.min_sweeps, run.target = max_sweeps, min_sweeps, target
-        run.relative, run.absolute, run.floor, run.balance = relative, absolute, floor, balance
-        run.n_groups = visit.k // 2 if paired else 1
+            visit.df_terms = self.doubles(start.df_terms)
+        run.n_groups = visit.k // 2 if visit.paired else 1
         run.bounds = <double*> self.zeros(2 * run.n_groups, sizeof(double))
         run.by_lane = <double*> self.zeros(visit.k, 5 * sizeof(double))
-        run.phase = ASSIGN if model.family == COLLAPSED or fresh else EFFECTS
+        run.phase = ASSIGN if model.family == COLLAPSED or visit.fresh else EFFECTS
 
+        self.take_units(share)
         self.divide_units()
         self.allocate_bundles()
         self.allocate_threads(n_threads)
-        self.allocate_units(responsibilities, frozen, keep, report, gradients)
-        self.parameters = parameters
-        self.set_gating(offsets, slopes)
+        self.allocate_units(start.responsibilities, share.frozen, keep)
+        self.parameters = start.parameters
+        self.set_gating(start.offsets, start.slopes)
+
+    cdef int take_units(self, share) except -1:
+        cdef Visit* visit = &self.run.visit
+        visit.n = visit.units.n
+        if share.units is not None:
+            visit.n, visit.index = len(share.units), self.longs(share.units)
+        if share.mass is not None:
+            visit.mass = self.doubles(share.mass, visit.n)
+        return 0
 
     cdef int divide_units(self) except -1:
         """Cut the visited units into chunks, which do not depend on the threads, and those into segments."""
         cdef Visit* visit = &self.run.visit
         cdef const Model* model = visit.model
-        cdef const int32_t* pattern = visit.units.pattern
+        cdef const int32_t* schedule = visit.units.schedule
         cdef int64_t i, n_segments = 0, size = max(512, 12 * model.sums.length // model.n_moments)
         cdef int64_t chunk, start, stop, unit
         for i in range(visit.n):
             unit = unit_at(visit, i)
             if not 0 <= unit < visit.units.n:
                 raise IndexError(f"there is no unit {unit}")
-            n_segments += i > 0 and pattern[unit] != pattern[unit_at(visit, i - 1)]
+            n_segments += i > 0 and schedule[unit] != schedule[unit_at(visit, i - 1)]
         self.run.n_chunks = (visit.n + size - 1) // size
         cdef Segment* segments = <Segment*> self.zeros(n_segments + self.run.n_chunks, sizeof(Segment))
         cdef int64_t* chunk_start = <int64_t*> self.zeros(self.run.n_chunks + 1, sizeof(int64_t))
@@ -75,7 +73,7 @@ cdef class Job(Memory):
         for chunk in range(self.run.n_chunks):
             start, stop = chunk * size, min(visit.n, (chunk + 1) * size)
             for i in range(start + 1, stop + 1):
-                if i == stop or pattern[unit_at(visit, i)] != pattern[unit_at(visit, start)]:
+                if i == stop or schedule[unit_at(visit, i)] != schedule[unit_at(visit, start)]:
                     segments[n_segments] = Segment(start, i, visit.stored_length)
                     if model.family == COLLAPSED and model.n_effects:
                         visit.stored_length += 2 + (model.wy.n if i - start > 1 else 0)
@@ -109,9 +107,11 @@ cdef class Job(Memory):
             work.weight = self.vectors(n_bundles * TILE)
             work.logit = self.vectors(n_bundles * TILE if run.visit.paired else 0)
             work.tile = self.vectors((s1 + 2) * TILE)
-            work.small = self.vectors(3 * size + 4 * s1 + model.n_state)
+            work.factor, work.moment, work.half = self.vectors(size), self.vectors(size), self.vectors(size)
+            work.column, work.new_state = self.vectors(4 * s1), self.vectors(model.n_state)
+            work.step, work.drawn, work.total = self.vectors(s1), self.vectors(s1), self.vectors(s1)
             work.wide = self.vectors(s1 * model.coordinates.n if size > s1 else 0)
-            work.entries = self.vectors(2 * model.wz.n)
+            work.entries, work.inner = self.vectors(model.wz.n), self.vectors(model.wz.n)
             work.across = self.vectors(0 if model.family == COLLAPSED else TILE // LANES * (size + s1))
             work.first_entry = <int*> self.zeros(s1 + 1, sizeof(int))
             work.coordinate = <int*> self.zeros(model.wz.n, sizeof(int))
@@ -122,14 +122,14 @@ cdef class Job(Memory):
                 local.matrix, local.offset = self.vectors(size + s1), self.vectors(s1)
                 local.scalars = self.vectors(4)
                 local.effects = self.vectors(s1 * TILE if model.family == COLLAPSED else 0)
-                local.state_weights = self.vectors(model.n_state)
+                local.state_coefficients = self.vectors(model.n_state)
                 local.totals = self.vectors(max(model.n_state, model.wy.n + size))
         return 0
 
     cdef int allocate_bundles(self) except -1:
         cdef Visit* visit = &self.run.visit
         cdef const Model* model = visit.model
-        cdef int v, n = model.theta.n, variances = model.n_blocks + 2
+        cdef int v, n = model.theta.n, variances = model.n_variances
         cdef vec* parameters = self.vectors(visit.n_bundles * model.n_parameters)
         cdef vec* offsets = self.vectors(visit.n_bundles * (model.n_covariates + 1))
         cdef vec* sums = self.vectors(visit.n_bundles * model.sums.length)
@@ -147,19 +147,20 @@ cdef class Job(Memory):
             bundle.log_gamma, bundle.plain_scale = self.vectors(variances), self.vectors(variances)
             bundle.fitted, bundle.moved = self.vectors(model.coordinates.n), self.vectors(model.coordinates.n)
             bundle.spread = self.vectors(model.coordinates.size)
-            bundle.moment_weights, bundle.gram_weights = self.vectors(model.n_moments), self.vectors(model.zz.n + 1)
+            bundle.moment_coefficients = self.vectors(model.n_moments)
+            bundle.gram_coefficients = self.vectors(model.zz.n + 1)
             bundle.centre = self.vectors(model.n_effects + 1)
             if self.run.learn and self.run.max_sweeps:
                 bundle.precision = self.vectors(model.theta.size * (1 if model.family == COLLAPSED else 2))
                 bundle.right, bundle.scratch = self.vectors(n), self.vectors(max(4 * n, model.coordinates.n))
         return 0
 
-    cdef int allocate_units(self, responsibilities, frozen, bint keep, bint report, bint gradients) except -1:
+    cdef int allocate_units(self, responsibilities, frozen, keep) except -1:
         cdef Visit* visit = &self.run.visit
         cdef const Model* model = visit.model
         cdef int64_t width = visit.n_bundles * LANES, skip
         visit.stored = self.vectors(visit.n_bundles * visit.stored_length)
-        if visit.given or keep:
+        if visit.given or keep.responsibilities:
             buffer = np.zeros(visit.n * width + 8)
             skip = (64 - <uintptr_t> self.doubles(buffer) % 64) // 8  # to the next cache line
             visit.q = <vec*> (self.doubles(buffer) + skip)
@@ -172,10 +173,16 @@ cdef class Job(Memory):
         self.frozen = np.zeros((visit.n, width)) if visit.freezing else frozen
         if self.frozen is not None:
             visit.frozen = self.doubles(self.frozen, visit.n * width)
-        if report or gradients:
-            self.report = np.zeros((visit.n, 3 + 2 * model.n_effects))
-            visit.report = self.doubles(self.report)
-        if gradients:
+        if keep.report or keep.gradients:
+            self.report = UnitReport(*np.zeros((3, visit.n)), *np.zeros((2, visit.n, model.n_effects)))
+            visit.report = Report(
+                density=self.doubles(self.report.density),
+                distance=self.doubles(self.report.distance),
+                weight=self.doubles(self.report.weight),
+                effects=self.doubles(self.report.effects),
+                effect_variances=self.doubles(self.report.effect_variances),
+            )
+        if keep.gradients:
             self.gradients = np.zeros((visit.n, model.coordinates.n))
             visit.gradients = self.doubles(self.gradients)
         return 0
@@ -236,10 +243,6 @@ cdef class Job(Memory):
         return np.array([self.run.bounds[j] for j in range(self.run.n_groups)])
 
     @property
-    def gate_bound(self):
-        return self.run.gate_bound
-
-    @property
     def phase(self):
         return <int> self.run.phase
 
@@ -260,10 +263,10 @@ cdef class Job(Memory):
             load_lanes(slopes, visit.k, width, visit.bundles.offset + 1, width + 1)
         self.run.gate_bound = bound
 
-    def visit(self, Phase phase):
+    def visit(self, int phase):
         if phase != ASSIGN and phase != EFFECTS:
             raise ValueError("only ASSIGN and EFFECTS are passes")
-        self.run.phase = phase
+        self.run.phase = <Phase> phase
         with nogil:
             visit_units(&self.run)
 

@@ -1,6 +1,6 @@
 # Symmetric positive definite matrices, one in each lane, stored and factorised by their structure.
 
-cdef struct Blocks:
+cdef struct BlockDiagonal:
     # Block diagonal. Row i holds columns first[i] to stop[i] − 1, with (i, j) at base[i] + j.
     # Left of reach[i], the row is zero in the matrix and so in its factor.
     int n
@@ -15,7 +15,7 @@ cdef enum:
     WIDE = 8  # from this many entries on, four rows or columns are worked on together
 
 
-cdef vec factorise(const Blocks* shape, vec* matrix, vec* scratch) noexcept nogil:
+cdef vec factorise(const BlockDiagonal* shape, vec* matrix, vec* scratch) noexcept nogil:
     """L D Lᵀ in place, from the lower triangle, with 1/D on the diagonal. Returns the log determinant.
 
     `scratch` has room for four rows.
@@ -49,7 +49,7 @@ cdef vec factorise(const Blocks* shape, vec* matrix, vec* scratch) noexcept nogi
     return vlog(product) + LOG_2 * exponent
 
 
-cdef void start_four_rows(const Blocks* shape, const vec* matrix, int i, vec* scaled) noexcept nogil:
+cdef void start_four_rows(const BlockDiagonal* shape, const vec* matrix, int i, vec* scaled) noexcept nogil:
     """Rows i to i + 3 of L D, left of column i."""
     cdef vec[4] found
     cdef int j, r, start
@@ -60,7 +60,7 @@ cdef void start_four_rows(const Blocks* shape, const vec* matrix, int i, vec* sc
             scaled[r * shape.n + j] = matrix[shape.base[i + r] + j] - found[r]
 
 
-cdef void solve(const Blocks* shape, const vec* factor, vec* x) noexcept nogil:
+cdef void solve(const BlockDiagonal* shape, const vec* factor, vec* x) noexcept nogil:
     """Overwrite the right-hand side x with the solution."""
     cdef int i, j
     for i in range(shape.n):
@@ -73,7 +73,7 @@ cdef void solve(const Blocks* shape, const vec* factor, vec* x) noexcept nogil:
             x[j] = x[j] - factor[shape.base[i] + j] * x[i]
 
 
-cdef void invert(const Blocks* shape, const vec* factor, vec* inverse, vec* columns) noexcept nogil:
+cdef void invert(const BlockDiagonal* shape, const vec* factor, vec* inverse, vec* columns) noexcept nogil:
     """Both triangles of the inverse S, from S = D⁻¹L⁻¹ + (I − Lᵀ)S, last column first.
 
     `columns` has room for four.
@@ -113,7 +113,7 @@ cdef void invert(const Blocks* shape, const vec* factor, vec* inverse, vec* colu
         last -= count
 
 
-cdef inline void multiply(const Blocks* shape, const vec* matrix, const vec* x, vec* out) noexcept nogil:
+cdef inline void multiply(const BlockDiagonal* shape, const vec* matrix, const vec* x, vec* out) noexcept nogil:
     cdef int i, j
     cdef vec total
     for i in range(shape.n):

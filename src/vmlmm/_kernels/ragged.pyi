@@ -1,7 +1,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from vmlmm._arrays import Floats, Int32s, Ints, Sparse
+from vmlmm._utils.arrays import Floats, Int32s, Ints, Sparse
 
 def group_equal(words: Int32s | Ints, start: Ints) -> tuple[Int32s, Ints]: ...
 def cross_products(
@@ -12,9 +12,9 @@ def unit_moments(
     y: Floats,
     indptr: Ints,
     order: Ints,
-    pattern: Int32s,
-    pattern_start: Ints,
-    pattern_rows: Int32s,
+    schedule: Int32s,
+    schedule_start: Ints,
+    schedule_rows: Int32s,
     centre: Floats,
     scale: float,
     linear: Sparse,

@@ -1,4 +1,4 @@
-"""Passes over the CSR data that are made once: equal rows and patterns, cross products, moments.
+"""Passes over the CSR data that are made once: equal rows and schedules, cross products, moments.
 
 `Data` has checked every index that arrives here.
 """
@@ -48,14 +48,14 @@ def group_equal(const word[::1] words, const int64_t[::1] start):
 
 
 def cross_products(const int64_t[::1] start, const int32_t[::1] rows, left, right, const int32_t[:, ::1] slot_of):
-    """For each pattern, Σ left[r, a] right[r, b] over its design rows r, gathered into slot_of[a, b].
+    """For each schedule, Σ left[r, a] right[r, b] over its design rows r, gathered into slot_of[a, b].
 
     `left` and `right` are sparse, and a slot of −1 is skipped. Returns sparse rows in order of slot.
     """
     cdef const int64_t[::1] left_start = left.start, right_start = right.start
     cdef const int32_t[::1] left_column = left.columns, right_column = right.columns
     cdef const double[::1] left_value = left.values, right_value = right.values
-    cdef int64_t n = start.shape[0] - 1, n_slots = np.max(slot_of, initial=-1) + 1, pattern, t, e, f, used = 0
+    cdef int64_t n = start.shape[0] - 1, n_slots = np.max(slot_of, initial=-1) + 1, schedule, t, e, f, used = 0
     cdef int32_t row, slot, low, high
     cdef double[::1] total = np.zeros(n_slots)
     cdef int64_t[::1] out_start = np.zeros(n + 1, np.int64)
@@ -64,9 +64,9 @@ def cross_products(const int64_t[::1] start, const int32_t[::1] rows, left, righ
     cdef int32_t[::1] out_slot = np.empty(room, np.int32)
     cdef double[::1] out_value = np.empty(room)
     with nogil:
-        for pattern in range(n):
+        for schedule in range(n):
             low, high = n_slots, -1
-            for t in range(start[pattern], start[pattern + 1]):
+            for t in range(start[schedule], start[schedule + 1]):
                 row = rows[t]
                 for e in range(left_start[row], left_start[row + 1]):
                     for f in range(right_start[row], right_start[row + 1]):
@@ -79,7 +79,7 @@ def cross_products(const int64_t[::1] start, const int32_t[::1] rows, left, righ
                     out_slot[used], out_value[used] = slot, total[slot]
                     total[slot] = 0
                     used += 1
-            out_start[pattern + 1] = used
+            out_start[schedule + 1] = used
     return np.asarray(out_start), np.array(out_slot[:used]), np.array(out_value[:used])
 
 
@@ -96,8 +96,8 @@ def mark_pairs(left, right, unsigned char[:, ::1] seen):
 
 
 def unit_moments(
-    const double[::1] y, const int64_t[::1] indptr, const int64_t[::1] order, const int32_t[::1] pattern,
-    const int64_t[::1] pattern_start, const int32_t[::1] pattern_rows, const double[::1] centre, double scale,
+    const double[::1] y, const int64_t[::1] indptr, const int64_t[::1] order, const int32_t[::1] schedule,
+    const int64_t[::1] schedule_start, const int32_t[::1] schedule_rows, const double[::1] centre, double scale,
     linear, const int32_t[::1] square_slot, double[:, ::1] out, int n_threads,
 ):
     """Add Σ linear[r] v, and v² at square_slot[r] unless that is empty, to each unit's row of `out`.
@@ -113,7 +113,7 @@ def unit_moments(
     for i in prange(order.shape[0], nogil=True, num_threads=n_threads, use_threads_if=n_threads > 1):
         unit = order[i]
         for t in range(indptr[unit + 1] - indptr[unit]):
-            row = pattern_rows[pattern_start[pattern[unit]] + t]
+            row = schedule_rows[schedule_start[schedule[unit]] + t]
             value = (y[indptr[unit] + t] - centre[row]) / scale
             for e in range(start[row], start[row + 1]):
                 out[i, column[e]] += weight[e] * value

@@ -1,15 +1,4 @@
-# The records that the kernels share. `_layout.py` explains the terms and builds the tables.
-
-cdef enum Family:
-    COLLAPSED, UNCENTERED, PARTIALLY_CENTERED, FULLY_CENTERED
-
-cdef enum:  # the role of an entry of θ, and the place of a variance
-    FIXED = 0
-    CLUSTER = 1
-    AUXILIARY = 2
-    TAU_A = 0
-    TAU_B = 1
-    TAU_ERROR = 2
+# The records that the kernels share. `_inference/structure.py` explains the terms and builds the tables.
 
 cdef struct Sparse:
     const int64_t* start
@@ -43,30 +32,31 @@ cdef struct SumsIndex:
     int64_t length
 
 cdef struct Model:
-    Family family
-    int n_fixed, n_cluster, n_effects, n_blocks, n_covariates
+    Algorithm family
+    int n_fixed, n_cluster_effects, n_effects, n_blocks, n_covariates
+    int n_variances     # see `enums.pxi`
     int n_moments       # width of a unit's moments
     int n_state         # width of a unit's state in the paper's families: x, `own` by block, E|x|²
-    Blocks theta, coordinates, effects
+    BlockDiagonal theta, coordinates, effects
     bint separable      # see separable.pxi
     Sparse to_theta     # coordinates as combinations of θ
     const int32_t* role
     const int32_t* position     # of β, then b, in θ
     const int32_t* auxiliary    # for each coordinate, its auxiliary row of θ's precision, or −1
     Slots zy, wy, zz, wz, ww
-    const double* full_zz       # ZᵀZ with nothing missing. Patterns refer to it as the slot after the last
+    const double* full_zz       # ZᵀZ with nothing missing. Schedules refer to it as the slot after the last
     Sparse prior_precision      # of β, lower triangle
     const double* prior_mean
     double prior_log_det
     const double* prior_shape
     const double* prior_scale
-    double weights_precision    # prior precision of δ when it is only an intercept
+    double gate_precision    # prior precision of δ when it is only an intercept
     int64_t n_parameters
     SumsIndex sums
 
 cdef struct Units:
     int64_t n
-    const int32_t* pattern
+    const int32_t* schedule
     const double* moments
     const double* wy
     const double* covariates
@@ -89,8 +79,8 @@ cdef struct Bundle:
     vec* fitted         # the mean, in coordinates
     vec* moved          # mean − previous, in coordinates
     vec* spread         # the covariance, in coordinates
-    vec* moment_weights
-    vec* gram_weights
+    vec* moment_coefficients
+    vec* gram_coefficients
     vec* centre         # prior mean of the unit effect, followed by its second moment
     # Totals, and scratch for the updates.
     vec* sums
@@ -100,7 +90,7 @@ cdef struct Bundle:
     vec* scratch
 
 cdef struct Segment:
-    # A run of visited units that share a pattern.
+    # A run of visited units that share a schedule.
     int64_t start, stop
     int64_t stored      # where its sums wait for the second pass
 
@@ -110,7 +100,7 @@ cdef struct Local:
     vec* offset         # WᵀDZμ
     vec* scalars        # the constant parts of Δ and of c, then Σ q and Σ q w
     vec* effects        # E[a | z] for a tile
-    vec* state_weights
+    vec* state_coefficients
     vec* totals
 
 cdef struct Workspace:
@@ -120,21 +110,37 @@ cdef struct Workspace:
     vec* weight
     vec* logit
     vec* tile           # scratch of TILE × (effects + 2)
-    vec* small          # scratch of the size of a few unit-effect matrices
+    vec* factor         # these three: a matrix over the unit effects. The Cholesky factor of K⁻¹
+    vec* moment         # a second moment of the effects
+    vec* half           # K × `moment`
+    vec* column         # these four: a vector over the unit effects. `column` has room for four
+    vec* step
+    vec* drawn
+    vec* total
+    vec* new_state      # of a unit, in the paper's families
     vec* wide           # scratch of effects × coordinates
-    vec* entries        # scratch of two per slot of WᵀZ
+    vec* entries        # F, at each slot of WᵀZ
+    vec* inner          # K F Σ, at each slot of WᵀZ
     vec* across         # scratch for arrays that have units along the lanes
     const double* moments[TILE]
     const double* wy[TILE]
     const double* covariates[TILE]
     const double* state[TILE]
     int picked[TILE]
-    # The pattern in hand, from list_entries().
+    # The schedule in hand, from list_entries().
     int* first_entry
     int* coordinate
     double* squares
     const double* values
     const int32_t* slots
+
+cdef struct Report:
+    # Where a pass writes what `UnitReport` holds. `density` is NULL if no report is wanted.
+    double* density
+    double* distance
+    double* weight
+    double* effects
+    double* effect_variances
 
 cdef struct Visit:
     # Some components over some units: all that a pass needs.
@@ -156,43 +162,45 @@ cdef struct Visit:
     double* state
     double* frozen          # natural parameters of q(x) that come from frozen components
     bint freezing           # write those, and solve nothing
-    double* report
+    Report report
     double* gradients
 
 
 cdef class Structure(Memory):
-    """A layout, priors and family in the kernels' terms."""
+    """A structure, priors and family in the kernels' terms."""
 
     cdef Model model
 
-    def __init__(self, layout, prior, int family, int n_covariates):
+    def __init__(self, structure, prior, int family, int n_covariates):
         cdef Model* model = &self.model
-        model.family = <Family> family
-        model.n_fixed, model.n_cluster, model.n_blocks = layout.n_fixed, layout.n_cluster, layout.n_blocks
-        model.n_covariates, model.n_moments = n_covariates, layout.n_moments
-        self.blocks(layout.theta, &model.theta)
-        self.blocks(layout.coordinates, &model.coordinates)
-        self.blocks(layout.effects, &model.effects)
+        model.family = <Algorithm> family
+        model.n_fixed, model.n_cluster_effects = structure.n_fixed, structure.n_cluster_effects
+        model.n_blocks = structure.n_blocks
+        model.n_variances = TAU_ERROR + model.n_blocks
+        model.n_covariates, model.n_moments = n_covariates, structure.n_moments
+        self.blocks(structure.theta, &model.theta)
+        self.blocks(structure.coordinates, &model.coordinates)
+        self.blocks(structure.effects, &model.effects)
         model.n_effects = model.effects.n
         model.n_state = (model.n_effects + model.n_blocks + 2) // 2 * 2
-        model.to_theta = sparse(self, layout.to_theta, model.coordinates.n)
-        model.role = self.ints(layout.role, model.theta.n)
-        model.position = self.ints(layout.position, model.n_fixed + model.n_cluster)
-        model.auxiliary = self.ints(layout.auxiliary, model.coordinates.n)
-        self.slots(layout.zy, &model.zy)
-        self.slots(layout.wy, &model.wy)
-        self.slots(layout.zz, &model.zz)
-        self.slots(layout.wz, &model.wz)
-        self.slots(layout.ww, &model.ww)
+        model.to_theta = sparse(self, structure.to_theta, model.coordinates.n)
+        model.role = self.ints(structure.role, model.theta.n)
+        model.position = self.ints(structure.position, model.n_fixed + model.n_cluster_effects)
+        model.auxiliary = self.ints(structure.auxiliary, model.coordinates.n)
+        self.slots(structure.zy, &model.zy)
+        self.slots(structure.wy, &model.wy)
+        self.slots(structure.zz, &model.zz)
+        self.slots(structure.wz, &model.wz)
+        self.slots(structure.ww, &model.ww)
         model.separable = 0 < model.n_effects == model.effects.size == model.wy.n
-        model.full_zz = self.doubles(layout.full_zz, model.zz.n)
-        model.prior_precision = sparse(self, layout.place(prior.beta_precision), model.theta.n)
-        model.prior_mean = self.doubles(layout.scatter(prior.beta_mean), model.theta.n)
+        model.full_zz = self.doubles(structure.full_zz, model.zz.n)
+        model.prior_precision = sparse(self, structure.place(prior.beta_precision), model.theta.n)
+        model.prior_mean = self.doubles(structure.scatter(prior.beta_mean), model.theta.n)
         model.prior_log_det = np.linalg.slogdet(prior.beta_precision)[1]
-        model.prior_shape = self.doubles(prior.shape, model.n_blocks + 2)
-        model.prior_scale = self.doubles(prior.scale, model.n_blocks + 2)
-        model.weights_precision = prior.delta_precision[0, 0]
-        model.n_parameters = 2 * model.theta.n + model.theta.size + 2 * (model.n_blocks + 2) + 2
+        model.prior_shape = self.doubles(prior.shape, model.n_variances)
+        model.prior_scale = self.doubles(prior.scale, model.n_variances)
+        model.gate_precision = prior.delta_precision[0, 0]
+        model.n_parameters = 2 * model.theta.n + model.theta.size + 2 * model.n_variances + 2
 
         cdef SumsIndex* at = &model.sums
         at.moments = 0
@@ -208,7 +216,7 @@ cdef class Structure(Memory):
         at.entropy = at.cross + model.wz.n
         at.length = at.entropy + 1
 
-    cdef int blocks(self, source, Blocks* target) except -1:
+    cdef int blocks(self, source, BlockDiagonal* target) except -1:
         target.n, target.size = len(source.first), source.size
         target.first, target.stop = self.ints(source.first), self.ints(source.stop, target.n)
         target.reach, target.base = self.ints(source.reach, target.n), self.longs(source.base, target.n)
@@ -229,7 +237,7 @@ cdef Sparse sparse(Memory owner, source, int64_t n_rows) except *:
 
 
 cdef class UnitTable(Memory):
-    """The units' moments and their patterns' cross products in the kernels' terms."""
+    """The units' moments and their schedules' cross products in the kernels' terms."""
 
     cdef Units units
     cdef Structure structure
@@ -237,13 +245,13 @@ cdef class UnitTable(Memory):
 
     def __init__(self, Structure structure, source):
         cdef Units* units = &self.units
-        cdef int64_t n_patterns = len(source.sizes)
+        cdef int64_t n_schedules = len(source.sizes)
         self.structure = structure
         self.longest = source.sizes.max(initial=0)
-        units.n = len(source.pattern)
-        units.pattern, units.sizes = self.ints(source.pattern), self.longs(source.sizes)
+        units.n = len(source.schedule)
+        units.schedule, units.sizes = self.ints(source.schedule), self.longs(source.sizes)
         units.moments = self.doubles(source.moments, units.n * structure.model.n_moments)
         units.wy = self.doubles(source.wy, units.n * structure.model.wy.n)
         units.covariates = self.doubles(source.covariates, units.n * structure.model.n_covariates)
-        units.zz, units.wz = sparse(self, source.zz, n_patterns), sparse(self, source.wz, n_patterns)
-        units.ww, units.counts = sparse(self, source.ww, n_patterns), sparse(self, source.counts, n_patterns)
+        units.zz, units.wz = sparse(self, source.zz, n_schedules), sparse(self, source.wz, n_schedules)
+        units.ww, units.counts = sparse(self, source.ww, n_schedules), sparse(self, source.counts, n_schedules)

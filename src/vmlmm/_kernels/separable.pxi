@@ -1,20 +1,20 @@
-# The collapsed family's work on a pattern when WᵀW is diagonal and each effect lies in one error block:
+# The collapsed family's work on a schedule when WᵀW is diagonal and each effect lies in one error block:
 # baselines, and replicates with W = X. K and F then come apart into a few scalars for each effect.
-# With missing cells or irregular times most units are a pattern of their own, and this is the hot path.
+# With missing cells or irregular times most units are a schedule of their own, and this is the hot path.
 
 
-cdef void list_entries(const Visit* visit, int pattern, Workspace* work) noexcept nogil:
+cdef void list_entries(const Visit* visit, int schedule, Workspace* work) noexcept nogil:
     """For each effect, its WᵀW and where its entries of WᵀZ start; for each entry, its coordinate."""
     cdef const Sparse* wz = &visit.units.wz
     cdef const Sparse* ww = &visit.units.ww
     cdef const Slot* slot
-    cdef int64_t e, start = wz.start[pattern]
+    cdef int64_t e, start = wz.start[schedule]
     cdef int c, s1 = visit.model.n_effects
     for c in range(s1):
         work.first_entry[c + 1], work.squares[c] = 0, 0.0
-    for e in range(ww.start[pattern], ww.start[pattern + 1]):
+    for e in range(ww.start[schedule], ww.start[schedule + 1]):
         work.squares[visit.model.ww.at[ww.index[e]].left] = ww.value[e]
-    for e in range(wz.start[pattern + 1] - start):
+    for e in range(wz.start[schedule + 1] - start):
         slot = visit.model.wz.at + wz.index[start + e]
         work.coordinate[e], work.first_entry[slot.left + 1] = slot.right, e + 1
     for c in range(s1):

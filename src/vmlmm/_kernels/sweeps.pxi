@@ -5,6 +5,9 @@ import numpy as np
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
 
+from vmlmm._kernels.requests import UnitReport
+
+include "enums.pxi"
 include "lanes.pxi"
 include "linalg.pxi"
 include "records.pxi"
@@ -15,6 +18,6 @@ include "separable.pxi"
 include "reports.pxi"
 include "collapsed.pxi"
 include "factorised.pxi"
-include "weights.pxi"
-include "schedule.pxi"
+include "gating.pxi"
+include "driver.pxi"
 include "job.pxi"

@@ -1,4 +1,4 @@
-# The steps over patterns and tiles of units that all four families share.
+# The steps over schedules and tiles of units that all four families share.
 
 cdef enum:  # Local.scalars
     DISTANCE = 0
@@ -7,9 +7,9 @@ cdef enum:  # Local.scalars
     WEIGHT = 3
 
 
-cdef inline void effect_precision(const Visit* visit, const Bundle* bundle, int pattern, vec* out) noexcept nogil:
+cdef inline void effect_precision(const Visit* visit, const Bundle* bundle, int schedule, vec* out) noexcept nogil:
     """The lower triangle of τ_a I + WᵀDW."""
-    cdef const Blocks* shape = &visit.model.effects
+    cdef const BlockDiagonal* shape = &visit.model.effects
     cdef const Sparse* ww = &visit.units.ww
     cdef const Slot* slot
     cdef int64_t e
@@ -17,33 +17,33 @@ cdef inline void effect_precision(const Visit* visit, const Bundle* bundle, int 
         clear(out, shape.size)
     for e in range(shape.n):
         out[shape.base[e] + e] = bundle.tau[TAU_A]
-    for e in range(ww.start[pattern], ww.start[pattern + 1]):
+    for e in range(ww.start[schedule], ww.start[schedule + 1]):
         slot = visit.model.ww.at + ww.index[e]
         out[shape.base[slot.left] + slot.right] += ww.value[e] * bundle.tau[TAU_ERROR + slot.block]
 
 
 cdef inline void project(
-    const Visit* visit, const Bundle* bundle, int pattern, const vec* coordinates, vec* out
+    const Visit* visit, const Bundle* bundle, int schedule, const vec* coordinates, vec* out
 ) noexcept nogil:
     """WᵀDZ times a vector in coordinates."""
     cdef const Sparse* wz = &visit.units.wz
     cdef const Slot* slot
     cdef int64_t e
     clear(out, visit.model.n_effects)
-    for e in range(wz.start[pattern], wz.start[pattern + 1]):
+    for e in range(wz.start[schedule], wz.start[schedule + 1]):
         slot = visit.model.wz.at + wz.index[e]
         out[slot.left] += wz.value[e] * bundle.tau[TAU_ERROR + slot.block] * coordinates[slot.right]
 
 
-cdef inline vec sparse_dot(const Sparse* rows, int row, const vec* weights) noexcept nogil:
+cdef inline vec sparse_dot(const Sparse* rows, int row, const vec* coefficients) noexcept nogil:
     cdef vec even = splat(0.0), odd = splat(0.0)
     cdef int64_t e = rows.start[row], stop = rows.start[row + 1]
     while e + 1 < stop:
-        even = even + rows.value[e] * weights[rows.index[e]]
-        odd = odd + rows.value[e + 1] * weights[rows.index[e + 1]]
+        even = even + rows.value[e] * coefficients[rows.index[e]]
+        odd = odd + rows.value[e + 1] * coefficients[rows.index[e + 1]]
         e += 2
     if e < stop:
-        even = even + rows.value[e] * weights[rows.index[e]]
+        even = even + rows.value[e] * coefficients[rows.index[e]]
     return even + odd
 
 
@@ -55,39 +55,39 @@ cdef inline void sparse_add(const Sparse* rows, int row, vec weight, vec* out) n
         out[index[e]] += value[e] * weight
 
 
-cdef void open_segment(const Visit* visit, const Bundle* bundle, int pattern, Local* local) noexcept nogil:
-    """The terms of Δ and c that every unit of a pattern has."""
-    local.scalars[DISTANCE] = sparse_dot(&visit.units.zz, pattern, bundle.gram_weights)
-    local.scalars[CONSTANT] = bundle.offset[0] - HALF_LOG_2PI * visit.units.sizes[pattern] + 0.5 * (
-        sparse_dot(&visit.units.counts, pattern, bundle.log_tau + TAU_ERROR)
+cdef void open_segment(const Visit* visit, const Bundle* bundle, int schedule, Local* local) noexcept nogil:
+    """The terms of Δ and c that every unit of a schedule has."""
+    local.scalars[DISTANCE] = sparse_dot(&visit.units.zz, schedule, bundle.gram_coefficients)
+    local.scalars[CONSTANT] = bundle.offset[0] - HALF_LOG_2PI * visit.units.sizes[schedule] + 0.5 * (
+        sparse_dot(&visit.units.counts, schedule, bundle.log_tau + TAU_ERROR)
         + <double> visit.model.n_effects * bundle.log_tau[TAU_A]
     )
     clear(local.scalars + SIZE, 2)
 
 
-cdef void close_segment(const Visit* visit, int pattern, const Local* local, vec* sums) noexcept nogil:
+cdef void close_segment(const Visit* visit, int schedule, const Local* local, vec* sums) noexcept nogil:
     cdef const SumsIndex* at = &visit.model.sums
-    sparse_add(&visit.units.zz, pattern, local.scalars[WEIGHT], sums + at.gram)
-    sparse_add(&visit.units.counts, pattern, local.scalars[SIZE], sums + at.counts)
+    sparse_add(&visit.units.zz, schedule, local.scalars[WEIGHT], sums + at.gram)
+    sparse_add(&visit.units.counts, schedule, local.scalars[SIZE], sums + at.counts)
     sums[at.size] += local.scalars[SIZE]
     sums[at.weight] += local.scalars[WEIGHT]
 
 
-cdef inline void add_cross(const Visit* visit, int pattern, const vec* effects, vec* sums) noexcept nogil:
+cdef inline void add_cross(const Visit* visit, int schedule, const vec* effects, vec* sums) noexcept nogil:
     """Add x WᵀZ, for a sum x of unit effects."""
     cdef const Sparse* wz = &visit.units.wz
     cdef vec* cross = sums + visit.model.sums.cross
     cdef int64_t e
-    for e in range(wz.start[pattern], wz.start[pattern + 1]):
+    for e in range(wz.start[schedule], wz.start[schedule + 1]):
         cross[wz.index[e]] += wz.value[e] * effects[visit.model.wz.at[wz.index[e]].left]
 
 
-cdef inline void add_own(const Visit* visit, int pattern, const vec* moment, vec* own) noexcept nogil:
+cdef inline void add_own(const Visit* visit, int schedule, const vec* moment, vec* own) noexcept nogil:
     """Add tr(WᵀW M) for each error block, from the lower triangle of M."""
     cdef const Sparse* ww = &visit.units.ww
     cdef const Slot* slot
     cdef int64_t e
-    for e in range(ww.start[pattern], ww.start[pattern + 1]):
+    for e in range(ww.start[schedule], ww.start[schedule + 1]):
         slot = visit.model.ww.at + ww.index[e]
         own[slot.block] += (
             (1.0 if slot.left == slot.right else 2.0) * ww.value[e]
@@ -129,13 +129,13 @@ cdef inline void fetch_ahead(const Visit* visit, int64_t start, int count, int v
 
 
 cdef inline void start_distances(const Visit* visit, Workspace* work, int v, int count) noexcept nogil:
-    """E (y − Zθ)ᵀD(y − Zθ), plus what the family has added to the pattern's constant."""
+    """E (y − Zθ)ᵀD(y − Zθ), plus what the family has added to the schedule's constant."""
     cdef vec* distance = work.distance + v * TILE
     fill(distance, count, work.local[v].scalars[DISTANCE])
-    add_scores(work.moments, count, visit.model.n_moments, visit.bundles[v].moment_weights, distance)
+    add_scores(work.moments, count, visit.model.n_moments, visit.bundles[v].moment_coefficients, distance)
 
 
-cdef void finish_scores(const Visit* visit, Workspace* work, int v, int pattern, int count) noexcept nogil:
+cdef void finish_scores(const Visit* visit, Workspace* work, int v, int schedule, int count) noexcept nogil:
     """From Δ to c + log p, and to w."""
     cdef const vec* distance = work.distance + v * TILE
     cdef vec* score = work.score + v * TILE
@@ -147,8 +147,8 @@ cdef void finish_scores(const Visit* visit, Workspace* work, int v, int pattern,
         for u in range(count):
             score[u] = constant - 0.5 * distance[u]
     else:
-        total, per_df = visit.df + visit.units.sizes[pattern], 1.0 / visit.df
-        constant = constant + visit.df_terms[visit.units.sizes[pattern]]
+        total, per_df = visit.df + visit.units.sizes[schedule], 1.0 / visit.df
+        constant = constant + visit.df_terms[visit.units.sizes[schedule]]
         for u in range(count):
             ratio = vmax(splat(1.0), 1.0 + per_df * distance[u])
             score[u] = constant - 0.5 * total * vlog(ratio)

@@ -2,11 +2,11 @@
 
 import os
 
-from vmlmm import _archive
-from vmlmm._errors import InputError
 from vmlmm._inference.runs import Fit
 from vmlmm._inference.sweeper import Mixture
 from vmlmm._search.state import State
+from vmlmm._utils import archive
+from vmlmm._utils.errors import InputError
 
 VERSION = 1
 
@@ -30,12 +30,12 @@ class Checkpoint:
             "counts": fit.counts,
             "q": fit.q,
         }
-        _archive.write(self.path, "checkpoint", VERSION, header, arrays)
+        archive.write(self.path, "checkpoint", VERSION, header, arrays)
 
     def load(self) -> State | None:
         if not os.path.exists(self.path):
             return None
-        with _archive.reading(self.path, "checkpoint", VERSION) as file:
+        with archive.reading(self.path, "checkpoint", VERSION) as file:
             differing = [
                 part for part, value in self.identity.items() if file.header["identity"].get(part) != value
             ]

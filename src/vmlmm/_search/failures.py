@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from vmlmm._arrays import Floats
 from vmlmm._inference.surveys import SKETCH
+from vmlmm._utils.arrays import Floats
 
 CHANGED = 0.03  # a move is worth another try once this share of its units has changed
 

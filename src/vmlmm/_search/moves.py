@@ -7,11 +7,12 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from vmlmm._arrays import Bools, Floats
 from vmlmm._inference.engine import Engine
-from vmlmm._inference.runs import Fit, Scope, Stop, Task, part_of
+from vmlmm._inference.runs import Fit, PartialScope, Task, part_of
 from vmlmm._inference.sweeper import Mixture
+from vmlmm._kernels.requests import Stop
 from vmlmm._search.starts import informed_halves
+from vmlmm._utils.arrays import Bools, Floats
 
 SAMPLE = 2000  # trials on a larger component use this many of its units
 N_WORST = 200
@@ -27,7 +28,7 @@ class Move:
     """The components of `scope` replaced by those of `fit`. `core` are those that the move is about."""
 
     core: tuple[int, ...]
-    scope: Scope
+    scope: PartialScope
     fit: Fit
     gain: float
 
@@ -41,8 +42,16 @@ class Proposal(NamedTuple):
 
     core: tuple[int, ...]
     start: Mixture
-    scope: Scope
+    scope: PartialScope
     q: Floats | None = None
+
+
+class Plan(NamedTuple):
+    """A move to try again with `neighbours` free to adapt. Without a move, `core` is deleted."""
+
+    core: tuple[int, ...]
+    move: Move | None
+    neighbours: Sequence[int]
 
 
 def batches(items: Sequence[T], fit: Fit, size: Callable[[T], float]) -> Iterator[list[T]]:
@@ -60,12 +69,10 @@ def batches(items: Sequence[T], fit: Fit, size: Callable[[T], float]) -> Iterato
 
 
 def try_halves(
-    engine: Engine, trials: Sequence[tuple[Scope, Bools]], stop: Stop, *, integrated: bool
+    engine: Engine, trials: Sequence[tuple[PartialScope, Bools]], stop: Stop, *, integrated: bool
 ) -> list[list[Fit]]:
     """For each scope of one component, short runs from the given divisions, best first."""
-    starts = [
-        np.stack([~halves, halves], 2) * np.asarray(scope.mass)[:, None, None] for scope, halves in trials
-    ]
+    starts = [np.stack([~halves, halves], 2) * scope.mass[:, None, None] for scope, halves in trials]
     found = engine.try_pairs([scope for scope, _ in trials], starts, stop, integrated=integrated)
     return [sorted(fits, key=lambda fit: -fit.bounds[-1]) for fits in found]
 
@@ -96,7 +103,7 @@ def measure(engine: Engine, proposals: Sequence[Proposal], *, thorough: bool = F
     ]
 
 
-def _stop(scope: Scope, target: float = -math.inf) -> Stop:
+def _stop(scope: PartialScope, target: float = -math.inf) -> Stop:
     return Stop(60, absolute=PRECISION * max(1.0, scope.size / 5000), target=target)
 
 
@@ -109,8 +116,8 @@ def splits(engine: Engine, fit: Fit, components: Sequence[int], rng: np.random.G
             scope = engine.scope(fit, (j,))
             if scope.size < 2:
                 continue
-            parts: tuple[Scope, ...] = (scope,)
-            if scope.size > 1.5 * SAMPLE or scope.sweeper is None:
+            parts: tuple[PartialScope, ...] = (scope,)
+            if scope.size > 1.5 * SAMPLE or scope.remote:
                 parts = engine.samples(scope, SAMPLE, N_WORST, int(rng.integers(2**63)))
             trials += [(part, informed_halves(part, rng)) for part in parts if part.size]
             scopes += [scope for part in parts if part.size]
@@ -144,18 +151,12 @@ def merges(engine: Engine, fit: Fit, pairs: Sequence[tuple[int, ...]]) -> list[M
     return moves
 
 
-def widen(
-    engine: Engine,
-    fit: Fit,
-    plans: Sequence[tuple[tuple[int, ...], Move | None, Sequence[int]]],
-    *,
-    thorough: bool = False,
-) -> list[Move]:
-    """Moves with neighbours free to adapt. A plan is (core, the move or None to delete it, neighbours)."""
+def widen(engine: Engine, fit: Fit, plans: Sequence[Plan], *, thorough: bool = False) -> list[Move]:
+    """The moves of these plans."""
     moves = []
-    for batch in batches(plans, fit, lambda plan: 2 * fit.counts[[*plan[0], *plan[2]]].sum()):
+    for batch in batches(plans, fit, lambda plan: 2 * fit.counts[[*plan.core, *plan.neighbours]].sum()):
         proposals = []
-        scopes: dict[frozenset[int], Scope] = {}
+        scopes: dict[frozenset[int], PartialScope] = {}
         for core, move, neighbours in batch:
             start = part_of(fit.mixture, neighbours)
             if move is not None:

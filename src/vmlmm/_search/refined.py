@@ -6,7 +6,7 @@ from vmlmm._inference.engine import Engine
 from vmlmm._inference.runs import Fit
 from vmlmm._search import moves
 from vmlmm._search.failures import Core, Failures
-from vmlmm._search.moves import Move
+from vmlmm._search.moves import Move, Plan
 from vmlmm._search.state import Goal, State
 from vmlmm._search.tails import tune_df
 
@@ -22,6 +22,10 @@ def step(engine: Engine, state: State, goal: Goal, rng: np.random.Generator) -> 
     better = current.improve()
     state.fit = better or current.without_empty()
     return better is not None
+
+
+def is_narrow(move: Move) -> bool:
+    return -NARROW < move.gain <= GAIN
 
 
 def is_offshoot(move: Move) -> bool:
@@ -42,44 +46,51 @@ class Round:
         self.singles: list[Core] = [(j,) for j in range(self.fit.k)]
 
     def improve(self) -> Fit | None:
-        engine, fit, goal = self.engine, self.fit, self.goal
-        untried = self.failures.untried("split", self.singles) if fit.k < goal.most else []
-        splits = moves.splits(engine, fit, [j for (j,) in untried], self.rng)
-        helpful = [move for move in splits if move.gain > GAIN]
-        # Among many units a real split is no close call.
-        narrow = [m for m in splits if -NARROW < m.gain <= GAIN and fit.counts[m.core[0]] < moves.SAMPLE / 2]
-        self.failures.remember("split", [m.core for m in splits if m.gain <= GAIN and m not in narrow])
+        """A better fit, from the first of these that gives one: splits, ν, rearrangements, a swap."""
+        goal = self.goal
+        splits, narrow = self.try_splits()
         # While the mixture is growing fast, it is too early for the dearer moves.
-        hurried = len(helpful) * 4 > len(narrow)
-        if better := self.accept(splits if hurried else splits + self.rearrangements(narrow)):
-            return tune_df(engine, better) if goal.tune_df else better
-        if goal.tune_df and (better := tune_df(engine, fit, 3)) is not fit:
+        growing = 4 * sum(move.gain > GAIN for move in splits) > len(narrow)
+        if better := self.accept(splits if growing else splits + self.rearrangements(narrow)):
+            return tune_df(self.engine, better) if goal.tune_df else better
+        if goal.tune_df and (better := tune_df(self.engine, self.fit, 3)) is not self.fit:
             return better
-        if hurried and (better := self.accept(self.rearrangements(narrow))):
+        if growing and (better := self.accept(self.rearrangements(narrow))):
             return better
-        if fit.k < goal.fewest:
+        if self.fit.k < goal.fewest:
             return self.forced_split()
-        return self.swap() if fit.k == goal.most > 1 else None
+        return self.swap() if self.fit.k == goal.most > 1 else None
+
+    def try_splits(self) -> tuple[list[Move], list[Move]]:
+        """The best split of each component that has changed, and those of them that failed narrowly."""
+        fit = self.fit
+        untried = self.failures.untried("split", self.singles) if fit.k < self.goal.most else []
+        splits = moves.splits(self.engine, fit, [j for (j,) in untried], self.rng)
+        # Among many units a real split is no close call.
+        narrow = [move for move in splits if is_narrow(move) and fit.counts[move.core[0]] < moves.SAMPLE / 2]
+        self.failures.remember("split", [m.core for m in splits if m.gain <= GAIN and m not in narrow])
+        return splits, narrow
+
+    def try_merges(self) -> tuple[list[Move], list[Core]]:
+        """Each component merged with the one that it overlaps most, and the components worth deleting."""
+        if self.fit.k <= self.goal.fewest:
+            return [], []
+        overlap = self.survey.overlap / np.sqrt(self.fit.counts + 1e-9)
+        np.fill_diagonal(overlap, -1)
+        partner = overlap.argmax(axis=1).tolist()
+        pairs = sorted({tuple(sorted(pair)) for pair in enumerate(partner)})
+        merges = moves.merges(self.engine, self.fit, self.failures.untried("merge", pairs))
+        # Sharing a component out cannot make up for a merge that loses far more than its parameters cost.
+        hopeless = -2 * NARROW - 4 * self.engine.sweeper.structure.basis.shape[1]
+        return merges, [(j,) for m in merges if m.gain > hopeless for j in m.core if partner[j] in m.core]
 
     def rearrangements(self, narrow: list[Move]) -> list[Move]:
         """Merges, then deletions and the narrowly failed moves with their neighbours free to adapt."""
-        fit = self.fit
-        plans: list[tuple[Core, Move | None]] = [(move.core, move) for move in narrow]
-        merges = []
-        if fit.k > self.goal.fewest:
-            overlap = self.survey.overlap / np.sqrt(fit.counts + 1e-9)
-            np.fill_diagonal(overlap, -1)
-            partner = overlap.argmax(axis=1).tolist()
-            pairs = sorted({tuple(sorted(pair)) for pair in enumerate(partner)})
-            merges = moves.merges(self.engine, fit, self.failures.untried("merge", pairs))
-            # Sharing a component out cannot make up for a merge that loses far more than its parameters cost.
-            hopeless = -2 * NARROW - 4 * self.engine.sweeper.layout.basis.shape[1]
-            plans += [(move.core, move) for move in merges if -NARROW < move.gain <= GAIN]
-            plans += [
-                ((j,), None) for m in merges if m.gain > hopeless for j in m.core if partner[j] in m.core
-            ]
-        wide = moves.widen(self.engine, fit, [(core, move, self.neighbours(core)) for core, move in plans])
-        found = merges + wide
+        merges, doomed = self.try_merges()
+        retried = narrow + [move for move in merges if is_narrow(move)]
+        plans = [Plan(move.core, move, self.neighbours(move.core)) for move in retried]
+        plans += [Plan(core, None, self.neighbours(core)) for core in doomed]
+        found = merges + moves.widen(self.engine, self.fit, plans)
         helpful = {j for move in found if move.gain > GAIN for j in move.core}
         for kind, tried in (("split", narrow), ("merge", merges)):
             self.failures.remember(kind, [move.core for move in tried if helpful.isdisjoint(move.core)])
@@ -97,18 +108,7 @@ class Round:
             if move.gain < 0 and move.fit.counts.min() > 0.5:
                 self.state.note(fit.k + move.growth, fit.evidence + move.gain)
         helpful = sorted((move for move in found if move.gain > GAIN), key=lambda move: -move.gain)
-        together: list[Move] = []
-        taken: set[int] = set()
-        k, offshoot = fit.k, False
-        for move in helpful:
-            allowed = min(goal.fewest, k) <= k + move.growth <= goal.most and not (
-                offshoot and is_offshoot(move)
-            )
-            if allowed and move.gain >= MINOR * helpful[0].gain and taken.isdisjoint(move.scope.active):
-                together.append(move)
-                taken.update(move.scope.active)
-                offshoot |= is_offshoot(move)
-                k += move.growth
+        together = self.compatible(helpful)
         for attempt in [together] * (len(together) > 1) + [[move] for move in helpful]:
             new = moves.apply(self.engine, fit, attempt)
             vanished = np.flatnonzero(new.counts < 0.1)[: max(0, new.k - goal.fewest)]
@@ -118,6 +118,21 @@ class Round:
             if new.evidence > fit.evidence + GAIN:
                 return new
         return None
+
+    def compatible(self, helpful: list[Move]) -> list[Move]:
+        """Of moves in order of gain, those that can be made at once: k stays in range, and scopes apart."""
+        chosen: list[Move] = []
+        taken: set[int] = set()
+        k = self.fit.k
+        for move in helpful:
+            in_range = min(self.goal.fewest, k) <= k + move.growth <= self.goal.most
+            crowded = is_offshoot(move) and any(map(is_offshoot, chosen))
+            minor = move.gain < MINOR * helpful[0].gain
+            if in_range and not crowded and not minor and taken.isdisjoint(move.scope.active):
+                chosen.append(move)
+                taken.update(move.scope.active)
+                k += move.growth
+        return chosen
 
     def forced_split(self) -> Fit:
         """The split that costs least, among the first few that leave every component some units."""
@@ -137,7 +152,7 @@ class Round:
     def swap(self) -> Fit | None:
         """With no room for another component: the best split, then the deletion that costs least."""
         other = Round(self.engine, State(self.forced_split(), 0), self.goal, self.rng)
-        plans = [(core, None, other.neighbours(core)) for core in other.singles]
+        plans = [Plan(core, None, other.neighbours(core)) for core in other.singles]
         found = moves.widen(self.engine, other.fit, plans, thorough=True)
         new = moves.apply(self.engine, other.fit, [max(found, key=lambda move: move.gain)])
         gained = new.evidence - self.fit.evidence > max(GAIN, 1e-5 * abs(self.fit.evidence))

@@ -2,31 +2,27 @@
 
 import numpy as np
 
-from vmlmm._arrays import Bools, Floats
-from vmlmm._inference.runs import Scope, part_of
+from vmlmm._inference.runs import PartialScope
+from vmlmm._kernels.requests import Keep
+from vmlmm._utils.arrays import Bools, Floats
 
 N_DIRECTIONS = 3
 
 
-def random_halves(scope: Scope, count: int, rng: np.random.Generator) -> Bools:
+def random_halves(scope: PartialScope, count: int, rng: np.random.Generator) -> Bools:
     """The paper's starts: (units, count), True for the second child."""
     return rng.random((scope.size, count)) < 0.5
 
 
-def informed_halves(scope: Scope, rng: np.random.Generator) -> Bools:
+def informed_halves(scope: PartialScope, rng: np.random.Generator) -> Bools:
     """Eight starts, from where each unit would pull the component's mean and from how badly it fits."""
     sweeper, mass = scope.sweeper, scope.mass
-    assert sweeper is not None
-    assert scope.base is not None
-    assert mass is not None
-    parent = part_of(scope.base.mixture, scope.active)
-    job = sweeper.integrated(parent, index=scope.index, gradients=True, n_threads=1)
-    sizes = sweeper.units.sizes[sweeper.units.pattern[scope.index]]
-    misfit = (job.report[:, 1] - sizes) / np.sqrt(sizes + 1)
+    job = scope.inspect(Keep(gradients=True))
+    misfit = scope.excess(job.report.distance)
     # In the metric of θ's posterior covariance noise is alike in all directions, whatever the design's units.
-    root = _root(sweeper.unpack(parent.parameters).covariance[0])
-    pull = job.gradients @ (sweeper.layout.basis @ root)
-    weight = mass * job.report[:, 2]
+    root = _root(sweeper.unpack(scope.mixture.parameters).covariance[0])
+    pull = job.gradients @ (sweeper.structure.basis @ root)
+    weight = mass * job.report.weight
     scaled = pull * (weight / np.sqrt(mass))[:, None]
     directions = np.linalg.eigh(scaled.T @ scaled)[1][:, : -N_DIRECTIONS - 1 : -1]
     along = pull @ directions

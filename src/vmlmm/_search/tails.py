@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from vmlmm._arrays import Floats
 from vmlmm._inference.engine import Engine
 from vmlmm._inference.runs import Fit
+from vmlmm._utils.arrays import Floats
 
 LADDER = 2.0 ** np.arange(1, 8.01, 0.125)  # 2 to 256, then Gaussian
 WORTHWHILE = 0.5  # nats

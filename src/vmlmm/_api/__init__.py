@@ -1,0 +1,1 @@
+"""The ways in from Python, and the `Result` that users hold."""

@@ -1,0 +1,124 @@
+"""Clustering the genes of an AnnData in place, as scanpy's tools do."""
+
+import json
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vmlmm._api.result import Result
+from vmlmm._api.workflow import cluster
+from vmlmm._utils.arrays import Bools
+from vmlmm._utils.errors import InputError
+from vmlmm._utils.wording import listing
+
+
+def cluster_anndata(
+    adata: Any,
+    *,
+    layer: str | None = None,
+    mask_var: Any = None,
+    key_added: str = "vmlmm",
+    copy: bool = False,
+    **options: Any,
+) -> Any:
+    """Cluster the genes of an AnnData whose observations are the samples of a time course.
+
+    `obs` serves as the sample sheet, and `var` as the covariates that `gating` names. The results go to
+
+    - `var`: the cluster under `key_added`, and the other columns of `Result.clusters` with that prefix;
+    - `varm`: `<key_added>_probabilities` and `<key_added>_pattern_probabilities`;
+    - `uns[key_added]`: `curves`, `pattern_curves`, `notes`, the main figures, and `summary` as JSON text.
+
+    Parameters
+    ----------
+    adata : AnnData
+        Its matrix may be sparse; a cell that is not stored is a zero.
+    layer : str, optional
+        The layer to use in place of `X`.
+    mask_var : str or array of bool, optional
+        The genes to cluster, or the column of `var` that marks them. Size factors come from these alone.
+    key_added : str
+    copy : bool
+        Annotate and return a copy.
+    **options
+        As for `vmlmm.cluster`, such as `time`, `condition` and `counts`.
+
+    Returns
+    -------
+    Result or AnnData
+        The result, for plotting and saving; with `copy`, the annotated copy instead.
+    """
+    if not all(hasattr(adata, name) for name in ("obs", "var", "varm", "layers")):
+        raise InputError(f"adata must be an AnnData, not {type(adata).__name__}")
+    if layer is not None and layer not in adata.layers:
+        raise InputError(f"there is no layer {layer!r}: the layers are {listing(adata.layers) or 'none'}")
+    if not isinstance(key_added, str) or not key_added or "/" in key_added:
+        raise InputError(f"key_added must be a name without a slash, not {key_added!r}")
+    matrix = adata.X if layer is None else adata.layers[layer]
+    if matrix is None:
+        raise InputError("the AnnData has no X: name a layer")
+    mask = _mask(adata.var, mask_var)
+    matrix = matrix.to_memory() if hasattr(matrix, "to_memory") else matrix
+    values = matrix.tocsc()[:, mask].toarray() if hasattr(matrix, "tocsc") else np.asarray(matrix)[:, mask]
+    names = adata.obs_names.astype(str)
+    if not names.is_unique:
+        names = pd.Index([f"{name}-{number}" for number, name in enumerate(names)])
+    table = pd.DataFrame(values.T, index=adata.var_names[mask], columns=names)
+    options.setdefault("samples", _with_names(adata.obs, names))
+    if options.get("gating") is not None:
+        options.setdefault("covariates", _with_names(adata.var, adata.var_names))
+    result = cluster(table, **options)
+    if copy:
+        adata = adata.to_memory(copy=True) if adata.isbacked else adata.copy()
+    _annotate(adata, result, mask, key_added)
+    return adata if copy else result
+
+
+def _with_names(frame: pd.DataFrame, names: "pd.Index[str]") -> pd.DataFrame:
+    frame = frame.reset_index(drop=True)
+    frame.insert(0, "_index", names)
+    return frame
+
+
+def _mask(var: pd.DataFrame, mask_var: Any) -> Bools:
+    if mask_var is None:
+        return np.ones(len(var), dtype=bool)
+    if isinstance(mask_var, str):
+        if mask_var not in var:
+            raise InputError(f"mask_var: var has no column {mask_var!r}")
+        mask_var = var[mask_var]
+    mask = np.asarray(mask_var)
+    if mask.dtype != bool or mask.shape != (len(var),) or not mask.any():
+        raise InputError(f"mask_var must be {len(var):,} booleans, one for each gene, and not all false")
+    return mask
+
+
+def _annotate(adata: Any, result: Result, mask: Bools, key: str) -> None:
+    def for_all_genes(frame: pd.DataFrame) -> pd.DataFrame:
+        return frame.set_axis(np.flatnonzero(mask), axis=0).reindex(range(len(mask)))
+
+    def categories(codes: Any, names: Any) -> pd.Categorical:
+        return pd.Categorical.from_codes(codes, pd.Index([str(name) for name in names], dtype=object))
+
+    clusters = for_all_genes(result.clusters)
+    for name, n in (("cluster", result.n_clusters), ("pattern", result.n_patterns)):
+        codes = clusters[name].fillna(-1).to_numpy(np.int64)
+        adata.var[key if name == "cluster" else f"{key}_{name}"] = categories(codes, range(n))
+    for name in ("probability", "pattern_probability", "weight"):
+        adata.var[f"{key}_{name}"] = clusters[name].to_numpy()
+    adata.var[f"{key}_note"] = categories(*pd.factorize(clusters["note"].fillna("not in mask_var")))
+    for name in ("probabilities", "pattern_probabilities"):
+        adata.varm[f"{key}_{name}"] = for_all_genes(getattr(result, name)).to_numpy()
+
+    summary = result.summary
+    stored = {name: summary[name] for name in ("n_components", "n_patterns", "log_evidence", "version")}
+    stored |= {"notes": np.array(result.notes, dtype=object), "summary": json.dumps(summary)}
+    for name in ("curves", "pattern_curves"):
+        # HDF5 takes no column that mixes numbers and text.
+        curves = getattr(result, name).copy()
+        for column in ("condition", "time"):
+            if curves[column].dtype.kind != "f":
+                curves[column] = categories(*pd.factorize(curves[column].astype(str)))
+        stored[name] = curves.set_axis(pd.Index([str(i) for i in curves.index], dtype=object), axis=0)
+    adata.uns[key] = stored

@@ -1,0 +1,179 @@
+"""The short way in: from a table to clusters, and from a saved model to the clusters of a new table."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from vmlmm._api.result import Result
+from vmlmm._data.data import Data
+from vmlmm._model.estimator import MLMM
+from vmlmm._study.covariates import Gating
+from vmlmm._study.loading import Source
+from vmlmm._study.prepared import PreparedStudy, Reading, Request, pose, pose_again
+from vmlmm._study.preprocessing import Scale
+from vmlmm._study.recipe import from_annex
+from vmlmm._utils.checks import whole_number
+from vmlmm._utils.errors import InputError
+from vmlmm.design import Design
+
+
+def cluster(
+    table: Source,
+    *,
+    samples: Source | None = None,
+    time: str | None = None,
+    condition: str | Sequence[str] | None = None,
+    replicate: str | None = None,
+    long: bool = False,
+    unit: str | None = None,
+    value: str | None = None,
+    counts: bool = False,
+    min_count: float = 10.0,
+    top: int | None = None,
+    fdr: float | None = None,
+    scale: Scale | None = None,
+    design: Design | None = None,
+    covariates: Source | None = None,
+    gating: Gating | None = None,
+    patterns: int | None = None,
+    **model_options: Any,
+) -> Result:
+    """Cluster the units of a table by their time courses.
+
+    Parameters
+    ----------
+    table : path or DataFrame
+        A row per unit and a column per sample; or, in long form, a row per observation.
+    samples : path or DataFrame, optional
+        The sample sheet: a row per sample, matched by name. Without one, times come from the table's own
+        annotations or from the names of its columns.
+    time, condition, replicate : str, optional
+        Columns of the sheet or of the long table; found by their names if not given. `condition` may list
+        several columns, and `condition=[]` pools all samples of a time as replicates.
+    long : bool
+        The table is in long form. Giving `value` says so too.
+    unit, value : str, optional
+        The column of ids, and a long table's column of values.
+    counts : bool
+        The values are raw counts: normalise, filter and transform them.
+    min_count : float
+        With `counts`, a unit needs this normalised count in as many samples as a point has replicates.
+    top : int, optional
+        Cluster only this many units, those that change most.
+    fdr : float, optional
+        Cluster only the units that change at this false discovery rate. Needs replicates.
+    scale : {"none", "center", "zscore"}, optional
+        Applied to each unit. The default is "zscore" for counts and "none" otherwise.
+    design : vmlmm.design.Design, optional
+        Chosen from the study's layout if not given.
+    covariates : path or DataFrame, optional
+        A row per unit, matched by id, on which the cluster weights depend.
+    gating : str, list or dict, optional
+        The covariates to use: columns of `covariates`, or else of `table`. A dict maps each to
+        "categorical", a polynomial degree, or None to go by its values.
+    patterns : int, optional
+        The number of coarse groups of clusters. The default is the model's `n_patterns_`.
+    **model_options
+        Passed to `MLMM`, such as `n_components` or `n_threads`. Here `random_state` defaults to 0.
+
+    Returns
+    -------
+    Result
+        Its `notes` say what was read, what was left out and which design was chosen.
+    """
+    if patterns is not None:
+        whole_number(patterns, "patterns", 1)
+    model = MLMM(random_state=0).set_params(**model_options)
+    request = Request(
+        table=table,
+        samples=samples,
+        time=time,
+        condition=condition,
+        replicate=replicate,
+        long=long,
+        unit=unit,
+        value=value,
+        counts=counts,
+        min_count=min_count,
+        top=top,
+        fdr=fdr,
+        scale=scale,
+        design=design,
+        covariates=covariates,
+        gating=gating,
+    )
+    return solve(pose(request), model, patterns)
+
+
+def build_data(table: Source, **options: Any) -> Data:
+    """Read and prepare a table as `cluster` does, and return it with its design, unfitted.
+
+    Parameters
+    ----------
+    table : path or DataFrame
+    **options
+        The arguments of `cluster` from `samples` to `gating`.
+
+    Returns
+    -------
+    Data
+        The units that `cluster` would fit; its `ids` say which.
+    """
+    problem = pose(Request(table=table, **options))
+    if n_left_out := len(problem.ids) - len(problem.study.ids):
+        reasons = "; ".join(dict.fromkeys(reason for reason in problem.reasons if reason))
+        problem.notes.warn(f"left out {n_left_out:,} of {len(problem.ids):,} units ({reasons})")
+    return problem.data()
+
+
+def predict(
+    model: Result | MLMM | str | os.PathLike[str],
+    table: Source,
+    *,
+    patterns: int | None = None,
+    **options: Any,
+) -> Result:
+    """Assign the units of a new table to the clusters of an earlier fit.
+
+    The table is prepared as the training table was. Samples with the training names need no sheet.
+
+    Parameters
+    ----------
+    model : Result, MLMM or path
+        A result of `cluster`, its `model`, or the model.npz that it wrote.
+    table : path or DataFrame
+    patterns : int, optional
+        The number of coarse groups, if not that of the fit.
+    **options
+        As for `cluster`: `samples`, `time`, `condition`, `replicate`, `long`, `unit`, `value`, `covariates`.
+
+    Returns
+    -------
+    Result
+    """
+    if patterns is not None:
+        whole_number(patterns, "patterns", 1)
+    where = "the model"
+    if isinstance(model, str | os.PathLike):
+        where, model = os.fspath(model), MLMM.load(model)
+    elif isinstance(model, Result):
+        model = model.model
+    elif not isinstance(model, MLMM):
+        raise InputError(f"model must be a Result, an MLMM or a path, not {type(model).__name__}")
+    return assign(model, where, Reading(table=table, **options), patterns)
+
+
+def assign(model: MLMM, where: str, reading: Reading, patterns: int | None) -> Result:
+    """Predict with a model that messages call `where`."""
+    recipe = from_annex(getattr(model, "_annex", {}), where)
+    return Result(pose_again(reading, recipe), model, patterns or recipe.n_patterns, fitted=False)
+
+
+def solve(problem: PreparedStudy, model: MLMM, patterns: int | None) -> Result:
+    """Fit the model to a problem."""
+    model.fit(problem.data())
+    if not model.converged_:
+        problem.notes.warnings.append("the fit stopped before it had converged")
+    if n_empty := model.n_components_ - len(set(model.labels_.tolist())):
+        problem.notes.warnings.append(f"{n_empty} of the {model.n_components_} clusters ended with no units")
+    return Result(problem, model, patterns or model.n_patterns_, fitted=True)

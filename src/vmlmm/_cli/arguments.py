@@ -1,0 +1,191 @@
+"""The command line's flags."""
+
+import argparse
+import ast
+import inspect
+from collections.abc import Callable
+from typing import NoReturn
+
+from vmlmm import design
+from vmlmm._utils.errors import InputError
+from vmlmm._version import __version__
+
+_TERMS: dict[str, Callable[..., design.Term]] = {
+    name: getattr(design, name) for name in design.__all__ if name.islower()
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def _whole(least: int) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        if not (text.isascii() and text.isdigit() and len(text) < 19 and int(text) >= least):
+            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of {least} or more")
+        return int(text)
+
+    return convert
+
+
+def _literal(node: ast.expr) -> object:
+    if isinstance(node, ast.Tuple | ast.List):
+        return [_literal(item) for item in node.elts]
+    return node.id if isinstance(node, ast.Name) else ast.literal_eval(node)
+
+
+def _read_terms(node: ast.expr) -> list[design.Term]:
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
+        return _read_terms(node.left) + _read_terms(node.right)
+    if isinstance(node, ast.Tuple | ast.List):
+        return [term for item in node.elts for term in _read_terms(item)]
+    call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
+    name = ast.unparse(call.func)
+    if name not in _TERMS:
+        raise InputError(f"{name!r} is not one of {', '.join(_TERMS)}")
+    arguments = inspect.signature(_TERMS[name]).bind(
+        *map(_literal, call.args), **{str(keyword.arg): _literal(keyword.value) for keyword in call.keywords}
+    )
+    return [_TERMS[name](*arguments.args, **arguments.kwargs)]
+
+
+def _terms(text: str) -> list[design.Term] | str:
+    """Read terms in their Python spelling, without running them as Python."""
+    word = text.strip().lower()
+    if word in ("auto", "none"):
+        return [] if word == "none" else word
+    try:
+        return _read_terms(ast.parse(text.strip(), mode="eval").body)
+    except (SyntaxError, RecursionError):
+        raise argparse.ArgumentTypeError(f"{text!r} is not like 'intercept + harmonic(53)'") from None
+    except (TypeError, ValueError) as error:
+        raise argparse.ArgumentTypeError(f"{text!r}: {error}") from None
+
+
+def _columns(text: str) -> list[str]:
+    return [] if text.lower() == "none" else [name.strip() for name in text.split(",")]
+
+
+def _gating(text: str) -> dict[str, int | str | None]:
+    kinds: dict[str, int | str | None] = {}
+    for item in _columns(text):
+        name, colon, kind = item.rpartition(":")
+        if colon and (kind == "categorical" or kind.isdecimal()):
+            kinds[name] = int(kind) if kind.isdecimal() else kind
+        else:
+            kinds[item] = None
+    return kinds
+
+
+def _add_input(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "table", metavar="TABLE", help="a row per gene and a column per sample, or see --long"
+    )
+    add = parser.add_argument_group("input (columns are found by their names unless given)").add_argument
+    add("--samples", metavar="SHEET", help="sample sheet: a row per sample")
+    add("--time", metavar="COL", help="column of times")
+    add("--condition", metavar="COL[,COL]", type=_columns, help="columns of conditions, or 'none'")
+    add("--replicate", metavar="COL", help="column of replicates")
+    add("--long", action="store_true", help="TABLE has a row per observation")
+    add("--unit", metavar="COL", help="column of ids")
+    add("--value", metavar="COL", help="column of values in a long table")
+    add("--covariates", metavar="FILE", help="a row per unit, on which cluster weights depend")
+
+
+def _add_output(parser: argparse.ArgumentParser, out: str | None = None) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add(
+        "--out",
+        metavar="DIR",
+        required=out is None,
+        help="folder for the results" + (f" (default: {out})" if out else ""),
+    )
+    add("--patterns", metavar="N", type=_whole(1), help="number of coarse groups of clusters")
+    add("--overwrite", "--force", action="store_true", help="replace earlier results in DIR")
+    add("--no-report", action="store_true", help="draw no report.html")
+    add("--threads", metavar="N", type=_whole(1), help="default: the cores that this process may use")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("preparation").add_argument
+    add("--counts", action="store_true", help="raw counts: normalise, filter and transform them")
+    add(
+        "--min-count",
+        metavar="C",
+        type=float,
+        default=10.0,
+        help="threshold of the low-count filter (default: 10)",
+    )
+    add("--top", metavar="N", type=_whole(1), help="cluster only the N units that change most")
+    add("--fdr", metavar="Q", type=float, help="cluster only units that change at this false discovery rate")
+    add(
+        "--scale",
+        choices=["none", "center", "zscore"],
+        help="of each unit (default: zscore with --counts, else none)",
+    )
+
+    terms = (
+        "TERMS is 'none' or a sum of intercept, levels, harmonic(PERIOD), spline(DF) and polynomial(DEGREE),"
+    )
+    group = parser.add_argument_group(
+        "design (chosen from the study unless given)", f"{terms} each optionally with by=condition."
+    )
+    add = group.add_argument
+    add("--mean", metavar="TERMS", type=_terms, default="auto", help="X, the fixed part of a cluster's curve")
+    add("--unit-effects", metavar="TERMS", type=_terms, default="auto", help="W, how a unit departs from it")
+    add(
+        "--cluster-effects",
+        metavar="TERMS",
+        type=_terms,
+        default="auto",
+        help="V, the random part of the curve",
+    )
+    add(
+        "--error",
+        choices=["common", "time", "condition"],
+        default="common",
+        help="what an error variance covers",
+    )
+    add(
+        "--gating",
+        metavar="COL[:KIND][,...]",
+        type=_gating,
+        help="covariates to use; KIND is 'categorical' or a degree",
+    )
+
+    group = parser.add_argument_group("search")
+    number = group.add_mutually_exclusive_group().add_argument
+    number("--clusters", metavar="K", type=_whole(1), help="exactly K clusters (default: by the evidence)")
+    number("--max-clusters", metavar="K", type=_whole(1), help="at most K clusters")
+    add = group.add_argument
+    add("--n-init", metavar="N", type=_whole(1), help="search N times and keep the best")
+    add("--seed", metavar="S", type=_whole(0), default=0, help="default: 0")
+    add("--checkpoint", metavar="FILE", help="save the search here as it goes, and resume from it")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="vmlmm", description="Cluster time courses with mixtures of linear mixed models.")
+    parser.add_argument("--version", action="version", version=f"vmlmm {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{fit,predict,demo}")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name, help=purpose, description=f"{purpose.capitalize()}.", allow_abbrev=False
+        )
+
+    fit = command("fit", "cluster the rows of a table")
+    _add_input(fit)
+    _add_output(fit)
+    _add_fit(fit)
+    predict = command("predict", "assign new units to the clusters of a saved model")
+    predict.add_argument("model", metavar="MODEL", help="the model.npz that vmlmm fit wrote")
+    _add_input(predict)
+    _add_output(predict)
+    demo = command("demo", "cluster a simulated cell-cycle table")
+    _add_output(demo, out="vmlmm-demo, or vmlmm-demo-2 and so on")
+    demo.add_argument(
+        "--seed", metavar="S", type=_whole(0), default=0, help="of the simulation and the search"
+    )
+    return parser

@@ -1,0 +1,152 @@
+"""The vmlmm command: a thin skin over the library."""
+
+import dataclasses
+import itertools
+import os
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from vmlmm._api.result import Result
+from vmlmm._api.workflow import assign, solve
+from vmlmm._cli.arguments import build_parser
+from vmlmm._files.outputs import REPORT, check_folder, tsv
+from vmlmm._model.estimator import MLMM
+from vmlmm._study.prepared import Reading, Request, pose
+from vmlmm._utils.atomic import replacing
+from vmlmm._utils.errors import InputError
+from vmlmm._utils.extras import MissingExtraError
+from vmlmm.design import Design
+from vmlmm.simulate import paper_study
+
+
+class _Console:
+    """Holds warnings back until the input has proved good, so that bad input gives one line."""
+
+    def __init__(self, caught: list[warnings.WarningMessage], *, quiet: bool) -> None:
+        self._caught, self._quiet = caught, quiet
+
+    def say(self, *lines: str) -> None:
+        for text in dict.fromkeys(str(warning.message) for warning in self._caught):
+            _print(f"vmlmm: warning: {text}", sys.stderr)
+        self._caught.clear()
+        for line in () if self._quiet else lines:
+            _print(line, sys.stdout)
+
+
+def _print(text: str, stream: Any) -> None:
+    line = "".join(character if character.isprintable() else " " for character in text)
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    try:
+        print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    except BrokenPipeError:  # the reader, such as head, has left; the results are still wanted
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command. The exit status is 2 for bad input, 1 for another failure and 130 for Ctrl-C."""
+    try:
+        arguments = build_parser().parse_args(argv)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            run = {"fit": _fit, "predict": _predict, "demo": _demo}[arguments.command]
+            run(arguments, _Console(caught, quiet=arguments.quiet))
+    except (InputError, MissingExtraError) as error:
+        return _fail(str(error), error, 2)
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        bad_path = isinstance(
+            error, FileNotFoundError | IsADirectoryError | NotADirectoryError | PermissionError
+        )
+        return _fail(f"{place}{error.strerror or error}", error, 2 if bad_path else 1)
+    except MemoryError as error:
+        return _fail("out of memory", error, 1)
+    except KeyboardInterrupt as error:
+        return _fail("interrupted", error, 130)
+    except Exception as error:
+        if os.environ.get("VMLMM_TRACEBACK"):
+            raise
+        return _fail(f"unexpected {type(error).__name__}: {error} (VMLMM_TRACEBACK=1 shows where)", error, 1)
+    return 0
+
+
+def _fail(message: str, error: BaseException, status: int) -> int:
+    _print(" ".join(["vmlmm: error:", message, *getattr(error, "__notes__", ())]), sys.stderr)
+    return status
+
+
+def _pick(record: type[Reading], arguments: Namespace) -> dict[str, Any]:
+    return {field.name: getattr(arguments, field.name) for field in dataclasses.fields(record)}
+
+
+def _model(arguments: Namespace, **options: Any) -> MLMM:
+    options |= {"n_threads": arguments.threads, "random_state": arguments.seed}
+    options["progress"] = False if arguments.quiet else None
+    return MLMM(**{name: value for name, value in options.items() if value is not None})
+
+
+def _finish(result: Result, arguments: Namespace, console: _Console) -> None:
+    result.write(arguments.out, overwrite=arguments.overwrite, report=not arguments.no_report)
+    first = next(path for name in (REPORT, "clusters.tsv") if (path := Path(arguments.out, name)).exists())
+    console.say(f"{result._headline()}.", f"Results are in {arguments.out}; start with {first}")
+
+
+def _fit(arguments: Namespace, console: _Console) -> None:
+    check_folder(arguments.out, overwrite=arguments.overwrite)
+    arguments.design = Design(
+        X=arguments.mean, W=arguments.unit_effects, V=arguments.cluster_effects, error=arguments.error
+    )
+    problem = pose(Request(**_pick(Request, arguments)))
+    if (arguments.clusters or 0) > len(problem.study.ids):
+        raise InputError(
+            f"--clusters {arguments.clusters} is more than the {len(problem.study.ids)} units to cluster"
+        )
+    if arguments.checkpoint:
+        Path(arguments.checkpoint).parent.mkdir(parents=True, exist_ok=True)
+    model = _model(
+        arguments,
+        n_components=arguments.clusters,
+        max_components=arguments.max_clusters,
+        n_init=arguments.n_init,
+        checkpoint=arguments.checkpoint,
+    )
+    console.say(*problem.notes.remarks)
+    _finish(solve(problem, model, arguments.patterns), arguments, console)
+
+
+def _predict(arguments: Namespace, console: _Console) -> None:
+    check_folder(arguments.out, overwrite=arguments.overwrite)
+    model = MLMM.load(arguments.model).set_params(n_threads=arguments.threads)
+    result = assign(model, arguments.model, Reading(**_pick(Reading, arguments)), arguments.patterns)
+    console.say(*result._notes.remarks)
+    _finish(result, arguments, console)
+
+
+def _demo(arguments: Namespace, console: _Console) -> None:
+    if arguments.out is None:
+        folders = itertools.chain(["vmlmm-demo"], (f"vmlmm-demo-{number}" for number in itertools.count(2)))
+        arguments.out = next(name for name in folders if arguments.overwrite or not os.path.lexists(name))
+    table, sheet = (Path(arguments.out, name) for name in ("expression.tsv", "samples.tsv"))
+    check_folder(arguments.out, overwrite=arguments.overwrite, also=(table.name, sheet.name))
+    study = paper_study(random_state=arguments.seed)
+    assert study.Y is not None
+    assert study.times is not None
+    names = [f"t{time:g}" for time in study.times]
+    values = pd.DataFrame(study.Y.round(3), columns=names)
+    values.insert(0, "gene", [f"gene{number:03}" for number in range(len(values))])
+    table.parent.mkdir(parents=True, exist_ok=True)
+    for path, frame in ((table, values), (sheet, pd.DataFrame({"sample": names, "time": study.times}))):
+        with replacing(path) as file:
+            file.write(tsv(frame).encode())
+    console.say(
+        f"Simulated {len(values)} cell-cycle genes in {len(set(study.labels))} clusters. Now running:",
+        f"  vmlmm fit {table} --samples {sheet} --seed {arguments.seed} --out {arguments.out}",
+    )
+    problem = pose(Request(table=table, samples=sheet))
+    console.say(*problem.notes.remarks)
+    _finish(solve(problem, _model(arguments), arguments.patterns), arguments, console)

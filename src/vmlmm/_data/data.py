@@ -1,0 +1,327 @@
+"""Ragged observations and their designs, checked once."""
+
+import copy
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from vmlmm._kernels.ragged import group_equal
+from vmlmm._utils.arrays import Bools, Floats, Int32s, Ints, spans, starts
+from vmlmm._utils.checks import check_values, matrix, numbers
+from vmlmm._utils.errors import InputError
+
+MAX_WIDTH = 1000  # each component holds dense matrices of this order
+
+
+def distinct_rows(table: Floats) -> tuple[Int32s, Ints]:
+    """For each row the number of its kind, and the first row of each kind."""
+    words = np.ascontiguousarray(table + 0.0).view(np.int64)  # adding zero turns −0.0 into 0.0
+    return group_equal(words.ravel(), np.arange(len(table) + 1, dtype=np.int64) * table.shape[1])
+
+
+def check_width(width: int, what: str) -> None:
+    if width > MAX_WIDTH:
+        raise InputError(
+            f"{what}: {width}, and the limit is {MAX_WIDTH}. Is the table transposed? Units belong in rows "
+            "and samples in columns. Otherwise use fewer terms, such as a spline in place of a level per time"
+        )
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Rows of the design. An absent W or V has no columns."""
+
+    X: Floats
+    W: Floats
+    V: Floats
+    blocks: Ints
+
+    @classmethod
+    def checked(
+        cls,
+        X: object,
+        W: object,
+        V: object,
+        blocks: object,
+        n: int | None,
+        per: str,
+        row: Callable[[int], str] | None = None,
+    ) -> "Rows":
+        fixed = matrix(X, "X", n, per, row)
+        n = len(fixed)
+        if fixed.shape[1] == 0:
+            raise InputError("X has no columns; a column of ones gives each cluster an intercept")
+        unit = np.zeros((n, 0)) if W is None else matrix(W, "W", n, per, row)
+        cluster = np.zeros((n, 0)) if V is None else matrix(V, "V", n, per, row)
+        check_width(fixed.shape[1] + cluster.shape[1], "too many columns in X and V")
+        check_width(unit.shape[1], "too many columns in W")
+        labels = np.zeros((n, 1)) if blocks is None else matrix(blocks, "blocks", n, per, row)
+        if labels.shape[1] != 1:
+            raise InputError(f"blocks must hold one integer per {per}, but has shape {labels.shape}")
+        bad = np.flatnonzero((labels < 0) | (labels != np.floor(labels)))
+        if bad.size:
+            raise InputError(f"blocks must be integers from 0, but blocks[{bad[0]}] is {labels[bad[0], 0]:g}")
+        if labels.max(initial=0) >= MAX_WIDTH:
+            raise InputError(
+                f"blocks must be numbered from 0 to at most {MAX_WIDTH - 1}, not {labels.max():g}"
+            )
+        return cls(fixed, unit, cluster, labels[:, 0].astype(np.int64))
+
+    @property
+    def Z(self) -> Floats:
+        return np.hstack([self.X, self.V])
+
+    @property
+    def n_blocks(self) -> int:
+        return int(self.blocks.max(initial=0)) + 1
+
+    def distinct(self) -> tuple[Int32s, "Rows"]:
+        kinds = [distinct_rows(part)[0] for part in (self.X, self.W, self.V)]
+        kind, first = distinct_rows(np.column_stack([*kinds, self.blocks]).astype(np.float64))
+        return kind, self.take(first)
+
+    def take(self, rows: NDArray[np.integer]) -> "Rows":
+        return Rows(self.X[rows], self.W[rows], self.V[rows], self.blocks[rows])
+
+
+@dataclass(frozen=True)
+class Schedules:
+    """Each unit's schedule, and each schedule's design rows in the order of its observations."""
+
+    of_unit: Int32s
+    start: Ints
+    rows: Int32s
+
+
+class Data:
+    """Units with any number of observations each, and the design of the model.
+
+    Given cluster j, unit i is ``y_i = X_i β_j + W_i a_i + V_i b_j + ε_i``. The arrays are copied.
+
+    Parameters
+    ----------
+    y : array of shape (N,)
+        All observations, unit after unit. NaN is missing.
+    indptr : integer array of shape (n + 1,)
+        Unit i holds ``y[indptr[i]:indptr[i + 1]]``. A unit may be empty.
+    X, W, V : arrays with a row per observation
+        Designs of the fixed effects, the unit's random effects and the cluster's random effects.
+        ``None`` for W or V leaves that effect out.
+    blocks : integer array of shape (N,), optional
+        The error-variance block of each observation, from 0. By default there is one.
+    U : array with a row per unit, optional
+        Covariates of the mixture weights, used as given. By default only an intercept.
+    ids : sequence of length n, optional
+        Names of the units.
+
+    Attributes
+    ----------
+    y, indptr, U, ids
+        As above, read-only and without the missing observations.
+    n_units, n_observations : int
+    """
+
+    y: Floats
+    indptr: Ints
+    U: Floats | None
+    ids: NDArray[Any] | None
+    _rows: Rows  # distinct
+    _schedules: Schedules
+    _grid: Int32s | None  # for a matrix, the design row of each column
+    _columns: list[str] | None  # and their names, if it had any
+
+    def __init__(
+        self,
+        y: ArrayLike,
+        indptr: ArrayLike,
+        *,
+        X: ArrayLike,
+        W: ArrayLike | None = None,
+        V: ArrayLike | None = None,
+        blocks: ArrayLike | None = None,
+        U: ArrayLike | None = None,
+        ids: ArrayLike | None = None,
+    ) -> None:
+        values = numbers(y, "y")
+        if values.ndim != 1:
+            raise InputError(f"y must be one-dimensional, not of shape {values.shape}; see Data.from_matrix")
+        pointer = _checked_pointer(indptr, len(values))
+        self._describe_units(len(pointer) - 1, U, ids)
+
+        def place(i: int) -> str:
+            return f"row {i} ({self._name(int(np.searchsorted(pointer, i, side='right')) - 1)})"
+
+        check_values(values, "y", place, missing=True)
+        row, self._rows = Rows.checked(X, W, V, blocks, len(values), "observation", place).distinct()
+        observed = ~np.isnan(values)
+        row, pointer = row[observed], starts(observed)[pointer]
+        schedule, first = group_equal(row, pointer)
+        start, places = spans(pointer, first)
+        self._schedules = Schedules(schedule, start, row[places])
+        self._grid = self._columns = None
+        self._hold(values[observed], pointer)
+
+    @classmethod
+    def from_matrix(
+        cls,
+        Y: ArrayLike,
+        *,
+        X: ArrayLike,
+        W: ArrayLike | None = None,
+        V: ArrayLike | None = None,
+        blocks: ArrayLike | None = None,
+        U: ArrayLike | None = None,
+        ids: ArrayLike | None = None,
+    ) -> "Data":
+        """Data from a units × samples matrix in which NaN is missing.
+
+        X, W, V and `blocks` have a row per sample. The index of a DataFrame is the default for `ids`.
+        """
+        self = cls.__new__(cls)
+        values = checked_matrix(Y)
+        self._columns = column_names(Y)
+        if ids is None and isinstance(Y, pd.DataFrame):
+            ids = Y.index.to_numpy()
+        self._describe_units(len(values), U, ids)
+        check_values(
+            values,
+            "Y",
+            lambda i, j: f"{self._name(i)}, column {self._columns[j] if self._columns else j}",
+            missing=True,
+        )
+        self._grid, self._rows = Rows.checked(X, W, V, blocks, values.shape[1], "sample").distinct()
+        observed = ~np.isnan(values)
+        schedule, first = _distinct_masks(observed)
+        masks = observed[first]
+        sizes = masks.sum(axis=1)
+        self._schedules = Schedules(schedule, starts(sizes), np.broadcast_to(self._grid, masks.shape)[masks])
+        self._hold(values.flatten() if masks.all() else values[observed], starts(sizes[schedule]))
+        return self
+
+    @classmethod
+    def _on_grid(cls, Y: ArrayLike, grid: Rows) -> "Data":
+        return cls.from_matrix(Y, X=grid.X, W=grid.W, V=grid.V, blocks=grid.blocks)
+
+    def _describe_units(self, n: int, U: ArrayLike | None, ids: ArrayLike | None) -> None:
+        self.ids = self.U = None
+        if ids is not None:
+            self.ids = np.array(ids, dtype=None if isinstance(ids, np.ndarray) else object)
+            if self.ids.shape != (n,):
+                raise InputError(
+                    f"ids must hold one name for each of {n} units, but has shape {self.ids.shape}"
+                )
+        if U is not None:
+            self.U = matrix(U, "U", n, "unit", self._name).copy()
+            if not 0 < self.U.shape[1] <= MAX_WIDTH:
+                raise InputError(f"U must have 1 to {MAX_WIDTH} columns, not {self.U.shape[1]}")
+            self.U.flags.writeable = False
+
+    def _hold(self, y: Floats, indptr: Ints) -> None:
+        self.y, self.indptr = y, indptr
+        y.flags.writeable = indptr.flags.writeable = False
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in ("y", "indptr", "U") and "indptr" in vars(self):
+            raise AttributeError(f"{name} was checked against the design and cannot change: build a new Data")
+        super().__setattr__(name, value)
+
+    def _name(self, unit: int) -> str:
+        return f"unit {unit}" if self.ids is None else f"unit {str(self.ids[unit])!r}"
+
+    @property
+    def n_units(self) -> int:
+        return len(self.indptr) - 1
+
+    @property
+    def n_observations(self) -> int:
+        return len(self.y)
+
+    def __len__(self) -> int:
+        return self.n_units
+
+    def __repr__(self) -> str:
+        widths = ", ".join(f"{name}: {getattr(self._rows, name).shape[1]}" for name in "XWV")
+        return f"<Data of {self.n_units} units, {self.n_observations} observations; columns in {widths}>"
+
+    def _row_counts(self) -> Floats:
+        """How many observations lie on each distinct design row."""
+        schedules = self._schedules
+        uses = np.bincount(schedules.of_unit, minlength=len(schedules.start) - 1)
+        counts = np.bincount(schedules.rows, np.repeat(uses, np.diff(schedules.start)), len(self._rows.X))
+        return counts.astype(np.float64)
+
+    def _take(self, units: Ints) -> "Data":
+        """The chosen units, which may repeat, on the same design rows."""
+        other = copy.copy(self)
+        pointer, places = spans(self.indptr, units)
+        used, schedule = np.unique(self._schedules.of_unit[units], return_inverse=True)
+        start, rows = spans(self._schedules.start, used)
+        vars(other).update(
+            y=self.y[places],
+            indptr=pointer,
+            U=None if self.U is None else self.U[units],
+            ids=None if self.ids is None else self.ids[units],
+            _schedules=Schedules(schedule.astype(np.int32), start, self._schedules.rows[rows]),
+        )
+        return other
+
+    def _digest(self) -> str:
+        """A hash of everything that a fit depends on."""
+        digest = hashlib.sha256()
+        for array in (
+            self.y,
+            self.indptr,
+            self.U,
+            *vars(self._rows).values(),
+            *vars(self._schedules).values(),
+        ):
+            if array is not None:
+                digest.update(repr(array.shape).encode())
+                digest.update(array.ravel().data)
+        return digest.hexdigest()
+
+
+def checked_matrix(Y: object) -> Floats:
+    values = numbers(Y, "Y")
+    if values.ndim != 2 or 0 in values.shape:
+        raise InputError(
+            f"Y must be a units × samples matrix that is not empty, but has shape {values.shape}"
+        )
+    return values
+
+
+def column_names(Y: object) -> list[str] | None:
+    named = isinstance(Y, pd.DataFrame) and not isinstance(Y.columns, pd.RangeIndex)
+    return [str(name) for name in Y.columns] if isinstance(Y, pd.DataFrame) and named else None
+
+
+def _distinct_masks(observed: Bools) -> tuple[Int32s, Ints]:
+    width = (observed.shape[1] + 31) // 32
+    packed = np.zeros((len(observed), 4 * width), np.uint8)
+    packed[:, : (observed.shape[1] + 7) // 8] = np.packbits(observed, axis=1)
+    return group_equal(packed.view(np.int32).ravel(), np.arange(len(observed) + 1, dtype=np.int64) * width)
+
+
+def _checked_pointer(indptr: ArrayLike, n_observations: int) -> Ints:
+    pointer = numbers(indptr, "indptr")
+    if pointer.ndim != 1 or len(pointer) < 2:
+        raise InputError(
+            f"indptr must be a vector of one entry per unit plus one, but has shape {pointer.shape}"
+        )
+    bad = np.flatnonzero(~np.isfinite(pointer) | (pointer != np.floor(pointer)))
+    if bad.size:
+        raise InputError(f"indptr must hold integers, but indptr[{bad[0]}] is {pointer[bad[0]]}")
+    if pointer[0] != 0 or pointer[-1] != n_observations:
+        raise InputError(
+            f"indptr must run from 0 to len(y) = {n_observations}, "
+            f"not from {pointer[0]:.0f} to {pointer[-1]:.0f}"
+        )
+    bad = np.flatnonzero(np.diff(pointer) < 0)
+    if bad.size:
+        raise InputError(f"indptr must not decrease, but unit {bad[0]} ends before it starts")
+    return pointer.astype(np.int64)

@@ -1,0 +1,250 @@
+"""The hyperparameters, and their values for a given data set."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from vmlmm._data.data import Data, Rows
+from vmlmm._kernels.ragged import unit_summaries
+from vmlmm._utils.arrays import Floats
+from vmlmm._utils.checks import LARGEST, numbers
+from vmlmm._utils.errors import InputError
+
+# The strength of the priors that follow the data. docs/accuracy.md gives the experiment behind them.
+BETA_SPREAD = 1.0
+VARIANCE_SHAPE = 0.5
+VARIANCE_SCALE = 0.03
+INTERCEPT_VARIANCE = 1000.0
+SLOPE_VARIANCE = 2.0
+WILD = 100.0  # times the 90th percentile of the units' variances
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Priors:
+    """Hyperparameters, in the units of the data. Any left as ``None`` follows the data's scale.
+
+    All components have the same priors, since a search creates and reorders them.
+
+    Parameters
+    ----------
+    beta_variance : number, vector or matrix
+        Σ_β, the covariance of each cluster's fixed effects about zero.
+    delta_variance : number, vector or matrix
+        Σ_δ, the covariance of each cluster's gating coefficients about zero.
+    shape_a, scale_a : number
+        α and λ of the inverse-gamma prior on the variance of the unit effects.
+    shape_b, scale_b : number
+        The same for the cluster effects.
+    shape_error, scale_error : number, or one for each error block
+        The same for the errors.
+    """
+
+    beta_variance: ArrayLike | None = None
+    delta_variance: ArrayLike | None = None
+    shape_a: float | None = None
+    scale_a: float | None = None
+    shape_b: float | None = None
+    scale_b: float | None = None
+    shape_error: ArrayLike | None = None
+    scale_error: ArrayLike | None = None
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            name, value = field.name, getattr(self, field.name)
+            if value is None:
+                continue
+            array = numbers(value, name)
+            most = 2 if name.endswith("variance") else 1 if name.endswith("error") else 0
+            if array.ndim > most or array.size == 0:
+                wanted = ("a number", "a number or a vector", "a number, a vector or a matrix")[most]
+                raise InputError(f"{name} must be {wanted}, but has shape {array.shape}")
+            if array.ndim == 2 and not _is_covariance(array):
+                raise InputError(f"{name} must be symmetric and positive definite")
+            highest = 1e15 if name.startswith("shape") else LARGEST**2
+            if array.ndim < 2 and not ((array >= LARGEST**-2) & (array <= highest)).all():
+                raise InputError(
+                    f"{name} must be positive, from {LARGEST**-2:g} to {highest:g}, not {value!r}"
+                )
+            object.__setattr__(self, name, array.tolist())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Priors) and vars(self) == vars(other)
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+    @classmethod
+    def vague(cls, beta_variance: ArrayLike = 1000.0, *, delta_variance: ArrayLike = 1000.0) -> "Priors":
+        """The paper's priors: wide normals, and IG(0.01, 0.01) on every variance."""
+        return cls(
+            beta_variance=beta_variance,
+            delta_variance=delta_variance,
+            shape_a=0.01,
+            scale_a=0.01,
+            shape_b=0.01,
+            scale_b=0.01,
+            shape_error=0.01,
+            scale_error=0.01,
+        )
+
+
+def _is_covariance(matrix: Floats) -> bool:
+    if matrix.shape[0] != matrix.shape[1] or not np.isfinite(matrix).all() or (matrix.diagonal() <= 0).any():
+        return False
+    spread = np.sqrt(matrix.diagonal())
+    correlation = matrix / np.outer(spread, spread)
+    return bool(np.allclose(correlation, correlation.T) and np.linalg.eigvalsh(correlation)[0] > 1e-14)
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What the priors need to know of the data. Summaries of parts add up.
+
+    The moments leave out wild units, so that one mistyped cell or missing-value code cannot set the scale.
+    """
+
+    n_observed_units: int
+    row_counts: Floats
+    n_tame_units: int
+    n_tame: int  # observations in those
+    mean: float
+    between: float  # sum of squares of the units' means about `mean`, over observations
+    within: float
+
+    @classmethod
+    def of(cls, data: Data) -> "Summary":
+        sizes = np.diff(data.indptr)
+        means, squares = unit_summaries(data.y, data.indptr)
+        variances = squares / np.maximum(1, sizes - 1)
+        varying = variances[variances > 1e-26 * means**2]
+        observed = sizes > 0
+        tame = observed & (variances <= (WILD * np.quantile(varying, 0.9) if varying.size else np.inf))
+        sizes, means = sizes[tame], means[tame]
+        mean = float((sizes * means).sum() / max(1, sizes.sum()))
+        between, within = float((sizes * (means - mean) ** 2).sum()), float(squares[tame].sum())
+        return cls(
+            int(observed.sum()), data._row_counts(), len(sizes), int(sizes.sum()), mean, between, within
+        )
+
+    @property
+    def n_observations(self) -> int:
+        return int(self.row_counts.sum())
+
+    def __add__(self, other: "Summary") -> "Summary":
+        share, gap = other.n_tame / max(1, self.n_tame + other.n_tame), other.mean - self.mean
+        return Summary(
+            self.n_observed_units + other.n_observed_units,
+            self.row_counts + other.row_counts,
+            self.n_tame_units + other.n_tame_units,
+            self.n_tame + other.n_tame,
+            self.mean + share * gap,
+            self.between + other.between + gap**2 * share * self.n_tame,
+            self.within + other.within,
+        )
+
+
+@dataclass(frozen=True)
+class WorkingPrior:
+    """The priors on the working scale, where an observation is (y − X origin)/y_scale.
+
+    `shape` and `scale` are for the variances of a, b, then each error block.
+    """
+
+    origin: Floats
+    y_scale: float
+    beta_mean: Floats
+    beta_precision: Floats
+    delta_precision: Floats
+    shape: Floats
+    scale: Floats
+
+
+def resolve(priors: Priors | None, rows: Rows, summary: Summary, U: Floats | None) -> WorkingPrior:
+    """Choose the working scale, and fill in the priors that follow the data."""
+    priors = priors or Priors()
+    n = summary.n_observations
+    if n == 0:
+        raise InputError("the data have no observations: every value is missing")
+    share = summary.row_counts / n
+    intercept = _intercept(rows.X, share)
+    total = (summary.between + summary.within) / summary.n_tame
+    # Variation within units sets the scale, so that large baselines do not widen the variances' priors.
+    within = summary.within / max(1, summary.n_tame - summary.n_tame_units)
+    floor = 1e-26 * (summary.mean**2 + total)
+    variance = next((v for v in (within, total, summary.mean**2) if v > floor), 1.0)
+    if variance < LARGEST**-2:
+        raise InputError(f"y varies by less than {1 / LARGEST:g}; rescale it")
+    given = (priors.beta_variance, priors.scale_a, priors.scale_b, priors.scale_error)
+    scale_squared = variance if any(value is None for value in given) else 1.0
+    origin = intercept * summary.mean
+
+    p = rows.X.shape[1]
+    if priors.beta_variance is None:
+        size = max(variance, total if intercept.any() else total + summary.mean**2)
+        beta_mean, beta_precision = np.zeros(p), _information(rows.X, share) * p / (BETA_SPREAD * size)
+    else:
+        beta_mean, beta_precision = -origin, _precision(priors.beta_variance, p, "beta_variance", "X")
+
+    shape, scale = [], []
+    for name, design, width in (("a", rows.W, 1), ("b", rows.V, 1), ("error", rows.W[:, :0], rows.n_blocks)):
+        reach = float(share @ np.einsum("ij,ij->i", design, design)) or 1.0
+        shape.append(_per_block(priors, f"shape_{name}", VARIANCE_SHAPE, width))
+        scale.append(_per_block(priors, f"scale_{name}", VARIANCE_SCALE * variance / reach, width))
+    y_scale = float(np.sqrt(scale_squared))
+    return WorkingPrior(
+        origin,
+        y_scale,
+        beta_mean / y_scale,
+        beta_precision * scale_squared,
+        _delta_precision(priors, U),
+        np.concatenate(shape),
+        np.concatenate(scale) / scale_squared,
+    )
+
+
+def _intercept(X: Floats, share: Floats) -> Floats:
+    """The c with Xc = 1 on the observed rows, or zeros if there is none."""
+    spread = np.sqrt(share @ X**2)
+    spread[spread == 0] = 1.0
+    seen = X[share > 0] / spread
+    solution = np.linalg.lstsq(seen, np.ones(len(seen)), rcond=1e-12)[0]
+    return solution / spread if np.abs(seen @ solution - 1).max() < 1e-6 else np.zeros(X.shape[1])
+
+
+def _information(design: Floats, share: Floats) -> Floats:
+    """The mean of xxᵀ, made invertible. A prior in proportion to it is blind to the columns' units."""
+    gram = (design.T * share) @ design
+    diagonal = gram.diagonal()
+    gram += np.diag(np.where(diagonal > 0, 1e-7 * diagonal, 1 / design.shape[1]))
+    return np.asarray(gram)
+
+
+def _delta_precision(priors: Priors, U: Floats | None) -> Floats:
+    if priors.delta_variance is not None:
+        return _precision(priors.delta_variance, 1 if U is None else U.shape[1], "delta_variance", "U")
+    if U is None:
+        return np.array([[1 / INTERCEPT_VARIANCE]])
+    # The mean logit is nearly free; each direction of variation about it has variance SLOPE_VARIANCE.
+    mean = U.mean(axis=0)
+    information = _information(U, np.full(len(U), 1 / len(U)))
+    information -= np.outer(mean, mean) * (1 - SLOPE_VARIANCE / INTERCEPT_VARIANCE)
+    return information / SLOPE_VARIANCE
+
+
+def _precision(variance: ArrayLike, width: int, name: str, design: str) -> Floats:
+    array = np.asarray(variance, np.float64)
+    if array.ndim and len(array) != width:
+        raise InputError(f"{name} is for {len(array)} coefficients, but {design} has {width} columns")
+    if array.ndim < 2:
+        return np.diag(np.ones(width) / array)
+    inverse = np.linalg.inv(array)
+    return (inverse + inverse.T) / 2
+
+
+def _per_block(priors: Priors, name: str, default: float, width: int) -> Floats:
+    value = getattr(priors, name)
+    array = np.asarray(default if value is None else value, np.float64)
+    if array.ndim and len(array) != width:
+        raise InputError(f"{name} has {len(array)} values, but the data have {width} error blocks")
+    return np.ones(width) * array

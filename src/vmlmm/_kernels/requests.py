@@ -1,0 +1,74 @@
+"""What a kernel job is asked to do, and what it reports. A job sweeps k components over n units."""
+
+import math
+from typing import NamedTuple
+
+from vmlmm._kernels.host import GateUpdate
+from vmlmm._utils.arrays import Floats, Ints
+
+
+class Start(NamedTuple):
+    """The state to sweep from."""
+
+    parameters: Floats  # (k, P), packed
+    offsets: Floats  # (k,): the gating logits
+    slopes: Floats | None = None  # (k, d): their slopes on the covariates
+    df: float = math.inf
+    df_terms: Floats | None = None  # the Student-t constant for each number of observations
+    responsibilities: Floats | None = None  # (n, k). The paper's algorithms need them
+    fresh: bool = False  # unit effects start at zero, and Student-t weights at one
+
+
+class Share(NamedTuple):
+    """The part of the data that the components share out. By default, all of every unit."""
+
+    units: Ints | None = None  # the units visited
+    mass: Floats | None = None  # how much of each
+    frozen: Floats | None = None  # the other components' pull on the unit effects, in the paper's algorithms
+
+
+class Steps(NamedTuple):
+    """What a sweep updates besides the responsibilities."""
+
+    gate: GateUpdate = GateUpdate.HELD
+    learn: bool = True  # the components
+    extrapolate: bool = False  # take longer steps where they raise the bound
+
+
+class Stop(NamedTuple):
+    """When a job ends: after `max_sweeps`, or from `min_sweeps` on once
+
+    - a sweep gains less than max(absolute, relative × max(|bound|, floor)), or
+    - it is plain whether the bound will reach `target`, or
+    - for a pair, it cannot catch the best pair whose smaller child holds the share `balance`.
+    """
+
+    max_sweeps: int
+    relative: float = 0.0
+    absolute: float = 0.0
+    floor: float = 0.0
+    target: float = -math.inf
+    min_sweeps: int = 0
+    balance: float = 0.0
+
+
+class Keep(NamedTuple):
+    """The attributes of the job, by unit, that are to be filled."""
+
+    responsibilities: bool = False
+    report: bool = False
+    gradients: bool = False  # where each unit would pull the first component's mean
+    frozen: bool = False  # for another job's `Share`. The job then does nothing else
+
+
+class UnitReport(NamedTuple):
+    """What a pass says of each unit, averaged over its components."""
+
+    density: Floats  # log Σ_j p_j exp c_j
+    distance: Floats  # Δ
+    weight: Floats  # the Student-t weight w
+    effects: Floats  # (n, s₁): the mean of a
+    effect_variances: Floats  # (n, s₁)
+
+
+EVERY_UNIT, NOTHING, ONE_PASS = Share(), Keep(), Stop(0)

@@ -1,0 +1,84 @@
+"""The names of earlier releases, so that their pickles go on loading. Nothing else may use them.
+
+A pickle names each class by its module, and each field by its name. `MOVED` says where a class has gone,
+and `UPGRADES` how its fields have changed.
+"""
+
+import sys
+from collections.abc import Callable
+from functools import cache
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+State = dict[str, Any]
+
+# Old module → the present module of each of its classes, with the present name if that differs.
+MOVED = {
+    "_bootstrap": {"Stability": "_model.bootstrap"},
+    "_data": {"Data": "_data.data", "Patterns": "_data.data:Schedules", "Rows": "_data.data"},
+    "_errors": dict.fromkeys(("ConvergenceWarning", "DataWarning", "InputError"), "_utils.errors"),
+    "_model": {"MLMM": "_model.estimator"},
+    "_priors": {"Prior": "_inference.priors:WorkingPrior", "Priors": "_inference.priors"},
+    "_results": {"Result": "_api.result"},
+    "_solution": dict.fromkeys(("Assignment", "Curves", "Posterior", "Solution"), "_model.solution"),
+    "_tables": {},
+    "_tables.basis": dict.fromkeys(("Basis", "FixedDesign", "Piece"), "_study.basis"),
+    "_tables.counts": {"CountScale": "_study.counts"},
+    "_tables.covariates": {"Covariate": "_study.covariates"},
+    "_tables.loading": {"Layout": "_study.loading:TableSchema"},
+    "_tables.notes": {"Notes": "_study.notes"},
+    "_tables.preprocessing": dict.fromkeys(("Preparation", "Selection"), "_study.preprocessing"),
+    "_tables.problem": {"Problem": "_study.prepared:PreparedStudy"},
+    "_tables.recipe": {"Recipe": "_study.recipe"},
+    "_tables.roles": {"Roles": "_study.roles"},
+    "_tables.study": dict.fromkeys(("Study", "Variation"), "_study.study"),
+    "_tables.times": {"Clock": "_study.times"},
+}
+# Old modules whose names now belong to packages. Those call `old_names` themselves.
+PACKAGES = {"_data", "_model"}
+
+
+def _renaming(**new_names: str) -> Callable[[State], State]:
+    return lambda state: {new_names.get(name, name): value for name, value in state.items()}
+
+
+# Old class → from its fields then to its fields now.
+UPGRADES: dict[str, Callable[[State], State]] = {
+    "Data": _renaming(_patterns="_schedules"),
+    "Prior": _renaming(unit="y_scale"),
+}
+
+
+@cache
+def _present(module: str, name: str) -> type:
+    """The class that an old pickle should build."""
+    place, _, new_name = MOVED[module][name].partition(":")
+    kind: type = getattr(import_module(f"vmlmm.{place}"), new_name or name)
+    if name not in UPGRADES:
+        return kind
+
+    def upgrade(self: object, state: State) -> None:
+        object.__setattr__(self, "__class__", kind)
+        vars(self).update(UPGRADES[name](state))
+
+    return type(name, (kind,), {"__setstate__": upgrade})
+
+
+def old_names(module: str) -> Callable[[str], type]:
+    """A `__getattr__` for a module of an earlier release, or for the package that now has its name."""
+    old = module.removeprefix("vmlmm.")
+
+    def find(name: str) -> type:
+        if name not in MOVED[old]:
+            raise AttributeError(f"module {module!r} has no attribute {name!r}")
+        return _present(old, name)
+
+    return find
+
+
+def register() -> None:
+    """Make the old modules importable."""
+    for old in MOVED.keys() - PACKAGES:
+        module = sys.modules[f"vmlmm.{old}"] = ModuleType(f"vmlmm.{old}")
+        vars(module)["__getattr__"] = old_names(module.__name__)

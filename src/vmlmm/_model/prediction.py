@@ -1,0 +1,86 @@
+"""A fitted mixture applied to units."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from vmlmm._data.data import Data, Rows
+from vmlmm._inference.gating import probabilities
+from vmlmm._inference.structure import KernelStructure
+from vmlmm._inference.sweeper import Mixture, Sweeper, kept
+from vmlmm._inference.units import Units, covariates
+from vmlmm._kernels import TAU_A
+from vmlmm._kernels.requests import Keep, Stop
+from vmlmm._model.solution import Assignment, Solution
+from vmlmm._utils.arrays import Floats, even_width
+from vmlmm._utils.errors import InputError
+
+SETTLE = 60  # updates of q(a) and q(z) in turn, for the paper's families
+
+
+def check_design(solution: Solution, rows: Rows, names: str = "XWV") -> None:
+    widths = {"X": solution.n_fixed, "W": solution.n_effects, "V": solution.n_cluster_effects}
+    for name in names:
+        if (found := getattr(rows, name).shape[1]) != widths[name]:
+            raise InputError(f"{name} has {found} columns, but the model was fitted with {widths[name]}")
+    if rows.n_blocks > solution.n_blocks:
+        raise InputError(
+            f"blocks has block {rows.n_blocks - 1}, but the model has {solution.n_blocks} error blocks"
+        )
+
+
+def bind(solution: Solution, data: Data, n_threads: int) -> tuple[Sweeper, Mixture]:
+    """The kernels' view of these units, and of the mixture."""
+    check_design(solution, data._rows)
+    solution.family.check(data._rows)
+    width = solution.delta.shape[1]
+    if solution.gated and (data.U is None or data.U.shape[1] != width):
+        found = "no U" if data.U is None else f"{data.U.shape[1]} columns in U"
+        raise InputError(f"the model was fitted with {width} gating covariates, but the data have {found}")
+    if not solution.gated and covariates(data) is not None:
+        raise InputError("the data have gating covariates U, but the model was fitted without")
+    structure = KernelStructure.of(data, solution.n_blocks, solution.prior.beta_precision != 0)
+    units = Units(data, structure, solution.prior, n_threads, gated=solution.gated)
+    sweeper = Sweeper(units, structure, solution.prior, solution.family, n_threads)
+    return sweeper, Mixture(sweeper.pack(solution.components), solution.delta, solution.df)
+
+
+def assign(sweeper: Sweeper, mixture: Mixture, U: Floats | None, q: Floats | None = None) -> Assignment:
+    """Each unit's posterior, in the order of the data. The paper's families keep a given `q`."""
+    keep = Keep(responsibilities=True, report=True)
+    if sweeper.family.collapsed:
+        job = sweeper.once(mixture, keep)
+    elif q is None:
+        job = sweeper.once(mixture, keep, q=sweeper.responsibilities(mixture), stop=Stop(SETTLE))
+    else:
+        job = sweeper.once(mixture, keep, q=q)
+    restore, empty, s1 = sweeper.units.restore, sweeper.units.empty, sweeper.structure.rows.W.shape[1]
+    components, report = sweeper.unpack(mixture.parameters), job.report
+    effects = report.effects
+    if sweeper.family.same_as_X:  # the kernels hold the effects plus their centre
+        mean = components.mean
+        effects -= kept(job) @ (mean[:, :s1] + (mean[:, s1:] if "V" in sweeper.family.same_as_X else 0))
+    gating = probabilities(
+        U[empty] if U is not None and sweeper.gated else None, mixture.delta, int(empty.sum())
+    )
+    return Assignment(
+        restore(kept(job), gating),
+        restore(report.weight, 1.0) if np.isfinite(mixture.df) else np.ones(len(empty)),
+        restore(effects),
+        restore(report.effect_variances, gating @ (components.scale / components.shape)[:, [TAU_A]]),
+    )
+
+
+def log_density(solution: Solution, data: Data, n_threads: int) -> Floats:
+    """log p(y_i) with the unit effects integrated out and the components at their estimates."""
+    parts = solution.components
+    sure = 1e12 / parts.shape  # so large a shape makes E[log τ] equal to log E[τ]
+    point = replace(
+        parts, covariance=0 * parts.covariance, shape=parts.shape * sure, scale=parts.scale * sure
+    )
+    sweeper, mixture = bind(replace(solution, components=point), data, n_threads)
+    density = sweeper.integrated(mixture, Keep(report=True)).report.density
+    if solution.gated:
+        density -= special.logsumexp(sweeper.units.covariates @ even_width(solution.delta).T, axis=1)
+    return np.asarray(sweeper.units.restore(density) - np.diff(data.indptr) * np.log(solution.prior.y_scale))

@@ -1,0 +1,151 @@
+"""The model file. docs/model-file.md describes the format."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from vmlmm._data.data import Rows
+from vmlmm._inference.components import Components
+from vmlmm._inference.families import FAMILIES
+from vmlmm._inference.priors import Priors, WorkingPrior
+from vmlmm._kernels import TAU_ERROR
+from vmlmm._model.solution import Assignment, Solution
+from vmlmm._utils import archive
+from vmlmm._utils.archive import Archive, FilePath
+from vmlmm._utils.checks import whole_number
+from vmlmm._version import __version__
+
+FORMAT = 1
+
+
+def save(
+    path: FilePath, solution: Solution, parameters: dict[str, Any], annex: dict[str, Any], digest: str
+) -> None:
+    header = {
+        "vmlmm_version": __version__,
+        "parameters": {name: _plain(value) for name, value in parameters.items()},
+        "annex": annex,
+        "data_digest": digest,
+        "algorithm": solution.family.name,
+        "unit": solution.prior.y_scale,
+        "gated": solution.gated,
+        "df": None if solution.df == math.inf else solution.df,
+        "log_evidence": solution.log_evidence,
+        "converged": solution.converged,
+        "evidence_by_k": list(solution.evidence_by_k.items()),
+        "evidence_change": solution.evidence_change,
+        "n_patterns": solution.n_patterns,
+        "columns": solution.columns,
+        "ids": None if solution.ids is None else [_plain_id(name) for name in solution.ids.tolist()],
+    }
+    arrays: dict[str, Any] = {
+        name: getattr(solution, name)
+        for name in ("delta", "delta_covariance", "lower_bounds", "sizes", "tree", "U")
+    }
+    parts = {
+        "prior": solution.prior,
+        "component": solution.components,
+        "unit": solution.assignment,
+        "grid": solution.grid,
+    }
+    for prefix, part in parts.items():
+        arrays |= {
+            f"{prefix}_{name}": value
+            for name, value in (vars(part) if part else {}).items()
+            if name != "y_scale"  # the header has it, as "unit"
+        }
+    archive.write(path, "model", FORMAT, header, arrays)
+
+
+def _plain(value: object) -> object:
+    """An argument as JSON. Of a random generator nothing is kept: it has moved on since the fit."""
+    if isinstance(value, Priors):
+        return vars(value)
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, np.random.Generator | np.random.RandomState):
+        return None
+    return value if isinstance(value, int | float | None) else str(value)
+
+
+def _plain_id(name: object) -> object:
+    name = name.item() if isinstance(name, np.generic) else name
+    return name if isinstance(name, int | float | str) else str(name)
+
+
+def load(path: FilePath) -> tuple[Solution, dict[str, Any], dict[str, Any], str]:
+    """The solution, the estimator's arguments, the annex, and the digest of the data."""
+    with archive.reading(path, "model", FORMAT) as file:
+        parameters = dict(file.header["parameters"])
+        if parameters["priors"] is not None:
+            parameters["priors"] = Priors(**parameters["priors"])
+        return _solution(file), parameters, dict(file.header["annex"]), str(file.header["data_digest"])
+
+
+def _solution(file: Archive) -> Solution:
+    header, floats = file.header, file.floats
+    delta, mean = floats("delta", None, None), floats("component_mean", None, None)
+    origin, shape = floats("prior_origin", None), floats("prior_shape", None, positive=True)
+    effects = floats("unit_effects", None, None)
+    (k, d), width, p, variances, (n, s1) = delta.shape, mean.shape[1], len(origin), len(shape), effects.shape
+    unit, df = float(header["unit"]), math.inf if header["df"] is None else float(header["df"])
+    gated, family = bool(header["gated"]), FAMILIES[header["algorithm"]]
+    if not (
+        k == len(mean) > 0 and width >= p > 0 and variances > TAU_ERROR and (d == 1 or (gated and d > 0))
+    ):
+        raise ValueError("its arrays disagree on the model's dimensions")
+    if not (0 < unit < math.inf and df > 0 and (family.collapsed or df == math.inf)):
+        raise ValueError("its scale or its degrees of freedom are impossible")
+    if any({"W": s1, "V": width - p}[name] != p for name in family.same_as_X):
+        raise ValueError("its design does not suit its algorithm")
+    tree = floats("tree", k - 1, 4)
+    if sorted(tree[:, :2].ravel()) != list(range(2 * k - 2)) or (k + np.arange(k - 1) <= tree[:, :2].T).any():
+        raise ValueError("its tree is no tree")
+    grid = None
+    if "grid_X" in file:
+        X = floats("grid_X", None, p)
+        W, V = floats("grid_W", len(X), s1), floats("grid_V", len(X), width - p)
+        grid = Rows.checked(X, W, V, floats("grid_blocks", len(X)), None, "sample")
+    ids = None if header["ids"] is None else np.array(header["ids"], dtype=object).reshape(n)
+    return Solution(
+        family=family,
+        prior=WorkingPrior(
+            origin,
+            unit,
+            floats("prior_beta_mean", p),
+            floats("prior_beta_precision", p, p),
+            floats("prior_delta_precision", d, d),
+            shape,
+            floats("prior_scale", variances, positive=True),
+        ),
+        components=Components(
+            mean,
+            floats("component_covariance", k, width, width),
+            floats("component_shape", k, variances, positive=True),
+            floats("component_scale", k, variances, positive=True),
+        ),
+        n_effects=s1,
+        gated=gated,
+        delta=delta,
+        delta_covariance=floats("delta_covariance", (k - 1) * d, (k - 1) * d),
+        df=df,
+        lower_bounds=floats("lower_bounds", None),
+        log_evidence=float(header["log_evidence"]),
+        converged=bool(header["converged"]),
+        evidence_by_k={int(k): float(value) for k, value in header["evidence_by_k"]},
+        evidence_change=None if header["evidence_change"] is None else float(header["evidence_change"]),
+        sizes=floats("sizes", k),
+        tree=tree,
+        n_patterns=whole_number(header["n_patterns"], "n_patterns", 1, k),
+        grid=grid,
+        columns=None if header["columns"] is None else [str(name) for name in header["columns"]],
+        ids=ids,
+        U=floats("U", n, d) if gated else None,
+        assignment=Assignment(
+            floats("unit_responsibilities", n, k),
+            floats("unit_weights", n),
+            effects,
+            floats("unit_effect_variances", n, s1),
+        ),
+    )

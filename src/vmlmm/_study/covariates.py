@@ -1,0 +1,215 @@
+"""Gating covariates: from a table with a row per unit to the matrix U."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from vmlmm._study.basis import legendre
+from vmlmm._study.loading import Loaded, Source, records
+from vmlmm._study.notes import Notes
+from vmlmm._study.roles import find_column
+from vmlmm._study.study import natural_key
+from vmlmm._study.times import Clock, as_text, is_blank, read_times
+from vmlmm._table import is_numeric_column, numeric_column
+from vmlmm._utils.arrays import Floats
+from vmlmm._utils.errors import InputError
+from vmlmm._utils.wording import counted, listing
+
+Gating = str | Sequence[str] | Mapping[str, int | Literal["categorical"] | None]
+
+# The gating step solves a system of (clusters × columns) unknowns.
+_MAX_COLUMNS = 100
+# Whole numbers with at most this many values are codes, such as a diet or a class.
+_MAX_CODES = 6
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """Categories, or else a polynomial on `span`. A unit without a value gets `fill`, the training mean."""
+
+    name: str
+    categories: tuple[str, ...]
+    degree: int
+    span: tuple[float, float]
+    clock: Clock
+    fill: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        width = len(self.categories) - 1 if self.categories else self.degree
+        if len(self.fill) != width or width < 1 or self.span[0] >= self.span[1]:
+            raise InputError(f"covariate {self.name!r} is malformed")
+
+    def read(self, table: pd.DataFrame) -> "pd.Series[Any]":
+        """The column as categories or numbers, with NaN where it has no usable value."""
+        if self.categories:
+            text = as_text(table[self.name])
+            return text.where(text.isin(self.categories))
+        return pd.Series(_numbers(table, self.name, self.clock)[0], index=table.index)
+
+    def columns(self, values: "pd.Series[Any]") -> Floats:
+        if self.categories:
+            matrix = (values.to_numpy(object)[:, None] == np.array(self.categories[1:], object)).astype(float)
+        else:
+            matrix = legendre(values.to_numpy(np.float64), *self.span, self.degree)[:, 1:]
+        matrix[values.isna().to_numpy()] = self.fill
+        return np.asarray(matrix, dtype=np.float64)
+
+    def __str__(self) -> str:
+        kind = f"{len(self.categories)} categories" if self.categories else f"degree {self.degree}"
+        return f"{self.name!r} ({'linear' if kind == 'degree 1' else kind})"
+
+
+def gating_matrix(covariates: Sequence[Covariate], values: pd.DataFrame) -> Floats | None:
+    """U, with an intercept; None without covariates."""
+    if not covariates:
+        return None
+    return np.column_stack([np.ones(len(values)), *(c.columns(values[c.name]) for c in covariates)])
+
+
+def fit_covariates(
+    source: Source | None, gating: Gating | None, loaded: Loaded, ids: NDArray[np.object_], notes: Notes
+) -> tuple[tuple[Covariate, ...], pd.DataFrame]:
+    """Choose and encode the covariates, and return them with their values for the units `ids`."""
+    wanted = _wanted(gating)
+    if source is None and not wanted:
+        return (), pd.DataFrame()
+    table = _unit_table(source, list(wanted), loaded, ids, notes)
+    covariates = []
+    for name, kind in (
+        dict(zip(table.columns, wanted.values(), strict=True)) if wanted else dict.fromkeys(table.columns)
+    ).items():
+        covariate = _encode(table, name, kind)
+        if isinstance(covariate, Covariate):
+            covariates.append(covariate)
+        elif wanted:
+            raise InputError(f"covariate {name!r} {covariate}")
+        else:
+            notes.add(f"Covariate {name!r} is not used: it {covariate}.")
+    width = sum(len(covariate.fill) for covariate in covariates)
+    if not 0 < width <= _MAX_COLUMNS:
+        raise InputError(
+            f"the covariates give {width:,} usable columns, and gating takes 1 to {_MAX_COLUMNS}: "
+            "name some with gating (--gating)"
+        )
+    notes.add(f"Cluster weights depend on {', '.join(map(str, covariates))}.")
+    return tuple(covariates), _values(covariates, table, notes)
+
+
+def repeat_covariates(
+    covariates: Sequence[Covariate],
+    source: Source | None,
+    loaded: Loaded,
+    ids: NDArray[np.object_],
+    notes: Notes,
+) -> pd.DataFrame:
+    """The values of the training covariates for new units."""
+    if not covariates:
+        if source is not None:
+            notes.warn("the model was fitted without covariates, so they are not used")
+        return pd.DataFrame()
+    names = [covariate.name for covariate in covariates]
+    return _values(covariates, _unit_table(source, names, loaded, ids, notes).set_axis(names, axis=1), notes)
+
+
+def _wanted(gating: Gating | None) -> dict[str, int | str | None]:
+    if isinstance(gating, str):
+        return {gating: None}
+    wanted: dict[str, int | str | None] = (
+        dict(gating) if isinstance(gating, Mapping) else dict.fromkeys(gating or ())
+    )
+    for name, kind in wanted.items():
+        if kind not in (None, "categorical") and not (isinstance(kind, Integral) and 1 <= kind <= 10):
+            raise InputError(f"gating: {name!r} takes 'categorical' or a degree from 1 to 10, not {kind!r}")
+    return {str(name): kind for name, kind in wanted.items()}
+
+
+def _unit_table(
+    source: Source | None, names: list[str], loaded: Loaded, ids: NDArray[np.object_], notes: Notes
+) -> pd.DataFrame:
+    """The named columns, or all, with a row for each of `ids`."""
+    if source is None:
+        table, where = loaded.annotations.rename(columns=str), "the table (no covariates were given)"
+        table = table.set_axis(pd.Index([str(i) for i in table.index], dtype=object), axis=0)
+        key = str(loaded.ids.name or "id")
+        if key not in table.columns:
+            table = table.assign(**{key: table.index})
+    else:
+        table, where = records(source, notes), "the table of covariates"
+        known = {str(i) for i in loaded.ids}
+        key = max(table.columns, key=lambda name: len(known.intersection(table[name])))
+        if known.isdisjoint(table[key]):
+            raise InputError(
+                f"no column of the covariates holds the ids of the units, such as {listing(loaded.ids, 2)}"
+            )
+        table = table.set_axis(pd.Index(table[key], dtype=object), axis=0)
+        names = names or [name for name in table.columns if name != key]
+    table = table.loc[
+        table.index.isin(ids), list(dict.fromkeys(find_column(table, name, where) for name in names))
+    ]
+    if table.shape[1] < len(names):
+        raise InputError(f"gating names a column twice: {listing(names)}")
+    if not table.index.is_unique:
+        # A long table may give a unit's covariate on one of its rows only.
+        text = table.apply(as_text)
+        groups = text.where(~text.map(is_blank)).groupby(level=0)
+        for name, n_values in groups.nunique().items():
+            if (n_values > 1).any():
+                raise InputError(f"covariate {name!r} has several values for unit {n_values.idxmax()!r}")
+        table = groups.first()
+    return table.reindex(pd.Index(ids, dtype=object)).apply(as_text)
+
+
+def _numbers(table: pd.DataFrame, name: str, clock: Clock | None) -> tuple[Floats, Clock]:
+    """Numbers, or dates as days."""
+    if is_numeric_column(table, name):
+        return numeric_column(table, name), clock or Clock()
+    numbers, words, clock = read_times(table, name, clock)
+    if any(words):
+        unit = words[words != ""].index[0]
+        raise InputError(
+            f"covariate {name!r} has {words[words != ''].iloc[0]!r} for unit {unit!r}, which is no number"
+        )
+    return numbers, clock
+
+
+def _encode(table: pd.DataFrame, name: str, kind: int | str | None) -> Covariate | str:
+    """The covariate, or what is wrong with the column."""
+    text = as_text(table[name])
+    text = text[~text.map(is_blank).to_numpy(bool)]
+    categories = sorted(text.unique(), key=natural_key)
+    if len(categories) < 2:
+        return "is the same for every unit" if categories else "has no values"
+    if kind is None:
+        numeric = is_numeric_column(table, name)
+        dates = text.str.match(r"[0-9]{4}-[0-9]{2}-[0-9]{2}").all()
+        codes = len(categories) <= _MAX_CODES and text.str.fullmatch(r"-?[0-9]+(\.0)?").all()
+        kind = 1 if (numeric or dates) and not codes else "categorical"
+    if isinstance(kind, str):
+        if len(categories) > min(_MAX_COLUMNS, max(len(text) / 2, _MAX_CODES)):
+            return f"has too many categories ({len(categories):,})"
+        shares = text.value_counts(normalize=True)[categories[1:]]
+        return Covariate(name, tuple(categories), 0, (0.0, 1.0), Clock(), tuple(shares.tolist()))
+    numbers, clock = _numbers(table, name, None)
+    numbers = numbers[~np.isnan(numbers)]
+    if len(np.unique(numbers)) < 2:
+        return "is the same for every unit"
+    span = (float(numbers.min()), float(numbers.max()))
+    fill = legendre(numbers, *span, int(kind))[:, 1:].mean(axis=0)
+    return Covariate(name, (), int(kind), span, clock, tuple(fill.tolist()))
+
+
+def _values(covariates: Sequence[Covariate], table: pd.DataFrame, notes: Notes) -> pd.DataFrame:
+    values = pd.DataFrame({c.name: c.read(table).to_numpy() for c in covariates}, index=table.index)
+    for name, column in values.items():
+        lacking = column.index[column.isna().to_numpy()]
+        if len(lacking):
+            notes.warn(
+                f"covariate {name!r} is missing or unknown for {counted(len(lacking), 'unit')} "
+                f"({listing(lacking, 3)}), which get its average"
+            )
+    return values

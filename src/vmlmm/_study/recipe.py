@@ -1,0 +1,87 @@
+"""What a saved model needs besides its parameters to treat a new table as it treated its own."""
+
+import dataclasses
+import json
+import math
+from dataclasses import dataclass
+from types import UnionType
+from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
+
+from vmlmm._study.basis import FixedDesign
+from vmlmm._study.covariates import Covariate
+from vmlmm._study.loading import TableSchema
+from vmlmm._study.preprocessing import Preparation
+from vmlmm._study.study import Time
+from vmlmm._utils.errors import InputError
+
+_FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """These fields, and those of the records inside, are the saved format: a change needs a new version."""
+
+    layout: TableSchema
+    preparation: Preparation
+    design: FixedDesign
+    covariates: tuple[Covariate, ...]
+    points: tuple[tuple[str, Time], ...]
+    n_patterns: int
+
+    def __post_init__(self) -> None:
+        if not self.points or self.n_patterns < 1:
+            raise InputError("there are no points or no patterns")
+
+
+def to_annex(recipe: Recipe) -> dict[str, Any]:
+    return {"recipe_format": _FORMAT, "recipe": json.loads(json.dumps(dataclasses.asdict(recipe)))}
+
+
+def from_annex(annex: dict[str, Any], where: str) -> Recipe:
+    if not annex:
+        raise InputError(
+            f"{where} was fitted to matrices, not to a table: use its own predict method on a Data"
+        )
+    version = annex.get("recipe_format")
+    if isinstance(version, int) and version > _FORMAT:
+        raise InputError(f"{where} was written by a newer vmlmm: upgrade to read it")
+    try:
+        if version != _FORMAT:
+            raise InputError("the version of its design is missing")
+        recipe: Recipe = _decode(Recipe, annex.get("recipe"), "recipe")
+    except (ValueError, OverflowError) as error:
+        raise InputError(f"{where} is damaged: {error}") from None
+    return recipe
+
+
+def _decode(kind: Any, value: Any, name: str) -> Any:
+    """Build a value of the annotated type from JSON, and refuse anything else."""
+    origin, arguments = get_origin(kind), get_args(kind)
+    if origin in (Union, UnionType):
+        *others, last = sorted(arguments, key=dataclasses.is_dataclass)
+        for option in others:
+            try:
+                return _decode(option, value, name)
+            except InputError:
+                continue
+        return _decode(last, value, name)
+    if origin is Literal:
+        if value in arguments:
+            return value
+    elif origin is tuple:
+        if isinstance(value, list):
+            kinds = arguments[:1] * len(value) if arguments[-1] is Ellipsis else arguments
+            if len(kinds) == len(value):
+                return tuple(
+                    _decode(item_kind, item, name) for item_kind, item in zip(kinds, value, strict=True)
+                )
+    elif kind is float:
+        if type(value) in (int, float) and math.isfinite(value):
+            return float(value)
+    elif isinstance(kind, type) and dataclasses.is_dataclass(kind):
+        fields = get_type_hints(kind)
+        if isinstance(value, dict) and value.keys() == fields.keys():
+            return kind(**{field: _decode(fields[field], value[field], field) for field in fields})
+    elif type(value) is kind:
+        return value
+    raise InputError(f"its {name.strip('_')!r} is malformed")

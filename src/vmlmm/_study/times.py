@@ -1,0 +1,124 @@
+"""Times as people type them: 15, "15min", "2 h", "day 3", "T0", "2024-05-01"."""
+
+import re
+from dataclasses import dataclass
+from datetime import date
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from vmlmm._table import is_numeric_column, numeric_column
+from vmlmm._utils.arrays import Floats
+from vmlmm._utils.errors import InputError
+
+_SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400, "weeks": 604800, "months": 2629800, "years": 31557600}
+_SPELLINGS = {
+    "s": "s sec secs second seconds",
+    "min": "m ' mn min mins minute minutes",
+    "h": "h hr hrs hour hours hpi hpf hpt",
+    "d": "d day days dpi dpf dpa dap",
+    "weeks": "w wk wks week weeks",
+    "months": "mo month months",
+    "years": "y yr yrs year years",
+}
+UNITS = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()}
+# Before a number, a single letter other than these is more often a name than a unit: S1, M2.
+PREFIXES = {spelling: unit for spelling, unit in UNITS.items() if len(spelling) > 1 or spelling in "dhw"} | (
+    dict.fromkeys(["t", "tp", "time", "timepoint", "zt", "ct"], "")
+)
+_TIME = re.compile(r"(?:([a-z]+)[ _.=]?)?([-+]?[0-9]+(?:[.,][0-9]+)?)[ _]?([a-z']*)\.?")
+_CLOCK = re.compile(r"([0-9]+):([0-5][0-9])(?::([0-5][0-9]))?")
+_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}([ T][0-9:.+Z-]+)?")
+_BLANKS = {"", "na", "n/a", "#n/a", "nan", "nat", "<na>", "null", "-", "."}
+
+
+@dataclass(frozen=True)
+class Clock:
+    """What the numbers on the time axis mean: their unit, if known, and for dates the first one."""
+
+    unit: str = ""
+    origin: str = ""
+
+    def __post_init__(self) -> None:
+        if self.unit and self.unit not in _SECONDS:
+            raise InputError("the unit of time is malformed")
+        if self.origin:
+            date.fromisoformat(self.origin)
+
+    def title(self, name: str) -> str:
+        if self.origin:
+            return f"{name} (days since {self.origin})"
+        return f"{name} ({self.unit})" if self.unit else name
+
+
+class Times(NamedTuple):
+    """A column of times: the numbers, NaN where there is none, and the text of the cells that are words."""
+
+    numbers: Floats
+    words: "pd.Series[Any]"
+    clock: Clock
+
+
+def as_text(column: "pd.Series[Any]") -> "pd.Series[Any]":
+    """A column's cells as trimmed text, with "" for empty cells and whole numbers without ".0"."""
+    codes, distinct = pd.factorize(column)
+    texts = [str(int(v)) if isinstance(v, float) and v.is_integer() else str(v).strip() for v in distinct]
+    return pd.Series(np.array([*texts, ""], dtype=object)[codes], index=column.index, dtype=object)
+
+
+def is_blank(text: str) -> bool:
+    return text.lower() in _BLANKS
+
+
+def _read_time(text: str) -> tuple[float, str] | None:
+    """The number in a time and its unit, or None for other text."""
+    if match := _CLOCK.fullmatch(text):
+        return int(match[1]) + int(match[2]) / 60 + int(match[3] or 0) / 3600, "h"
+    match = _TIME.fullmatch(text.lower())
+    if not match or (match[1] and match[1] not in PREFIXES) or (match[3] and match[3] not in UNITS):
+        return None
+    return float(match[2].replace(",", ".")), UNITS[match[3]] if match[3] else PREFIXES.get(match[1], "")
+
+
+def read_times(frame: pd.DataFrame, name: str, clock: Clock | None = None) -> Times:
+    """Read a column of times, on the `clock` of the training data if there is one."""
+    try:
+        no_words = pd.Series("", index=frame.index, dtype=object)
+        return Times(numeric_column(frame, name) + 0.0, no_words, clock or Clock())
+    except InputError:
+        codes, distinct = pd.factorize(as_text(frame[name]))
+        texts = ["" if is_blank(text) else text for text in distinct]
+        dated = any(_DATE.fullmatch(text) for text in texts)
+        marked = any(re.search(r"[0-9] ?[^-+0-9.,e ]|^[a-z]+.?[0-9]", text.lower()) for text in texts)
+        if not dated and not marked and is_numeric_column(frame, name):
+            raise
+    numbers, clock = _read_dates(texts, clock) if dated else _read_durations(texts, name, clock)
+    words = np.where(np.isnan(numbers), np.array(texts, dtype=object), "")
+    return Times(numbers[codes], pd.Series(words[codes], index=frame.index, dtype=object), clock)
+
+
+def _read_dates(texts: list[str], clock: Clock | None) -> tuple[Floats, Clock]:
+    dates = pd.to_datetime(
+        [text if _DATE.fullmatch(text) else "" for text in texts], format="ISO8601", errors="coerce", utc=True
+    )
+    if dates.isna().all():
+        return np.full(len(texts), np.nan), clock or Clock()
+    if clock is not None and not clock.origin:
+        raise InputError("the times are dates, but the model was fitted to times that were not")
+    clock = clock or Clock("d", f"{dates.min():%Y-%m-%d}")
+    origin = pd.Timestamp(clock.origin, tz="UTC")
+    return np.asarray((dates - origin) / pd.Timedelta(days=1), dtype=np.float64), clock
+
+
+def _read_durations(texts: list[str], name: str, clock: Clock | None) -> tuple[Floats, Clock]:
+    times = [_read_time(text) or (np.nan, "") for text in texts]
+    units = {unit for _, unit in times if unit}
+    if len(units) > 1:
+        for text, (number, unit) in zip(texts, times, strict=True):
+            if not unit and abs(number) > 0:
+                raise InputError(f"column {name!r} mixes units of time, and {text!r} has none: add its unit")
+    target = clock.unit if clock and clock.unit else min(units, key=_SECONDS.__getitem__, default="")
+    numbers = [number * _SECONDS[unit] / _SECONDS[target] if unit else number for number, unit in times]
+    # Rounding makes "0.1h" and "6min" the same time.
+    return np.asarray(np.round(numbers, 9) + 0.0, dtype=np.float64), clock or Clock(target)

@@ -1,0 +1,142 @@
+"""Pairing a table's columns with the rows of a sample sheet."""
+
+import re
+import unicodedata
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import pandas as pd
+
+from vmlmm._table.numbers import is_number
+from vmlmm._table.records import as_sheet, origin_of
+from vmlmm._table.vocabulary import is_label_name
+from vmlmm._utils.errors import DataWarning
+from vmlmm._utils.wording import counted, listing, quoted
+
+_EXTENSION = re.compile(
+    r"([._]?Aligned(\.sortedByCoord|\.toTranscriptome)?\.out|([._](sorted|sort|dedup|markdup))*)"
+    r"\.(bam|sam|cram|cel|fastq|fq|txt|tsv|counts?)(\.gz)?$",
+    re.IGNORECASE,
+)
+
+
+def _folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def _as_r_name(name: str) -> str:
+    """Mangle a name as R's `make.names` does: "0 h" becomes "X0.h"."""
+    return _folded(re.sub(r"[^\w.]", ".", name if re.match(r"[^\W\d_]|\.(?!\d)", name) else f"X{name}"))
+
+
+def _stem(name: str) -> str:
+    return (
+        _folded(_EXTENSION.sub("", re.split(r"[/\\]", name)[-1]))
+        if _EXTENSION.search(name)
+        else _folded(name)
+    )
+
+
+def _folder(name: str) -> str:
+    """Some aligners give every file the same name, in a folder named for the sample."""
+    parts = re.split(r"[/\\]", name)
+    return _folded(parts[-2] if len(parts) > 1 and _EXTENSION.search(name) else name)
+
+
+def _as_number(name: str) -> str:
+    return repr(float(name.replace(",", "."))) if re.fullmatch(r"-?\d+([.,]\d+)?", name) else name
+
+
+_SPELLINGS: tuple[Callable[[str], str], ...] = (_folded, _stem, _folder, _as_r_name, _as_number)
+
+
+class Listing(NamedTuple):
+    """A column of a sheet, its cells, and the row that each matching table column was paired with."""
+
+    column: str
+    names: list[str]
+    rows: dict[int, int]
+
+
+def best_listing(columns: Sequence[str], sheet: pd.DataFrame) -> Listing:
+    """Find the column of `sheet` that names the most of `columns`."""
+
+    @cache
+    def spelled(spell: Callable[[str], str]) -> dict[str, list[int]]:
+        return _positions(map(spell, columns))
+
+    def pair(names: list[str]) -> dict[int, int]:
+        rows = {j: found[0] for name, found in _positions(names).items() for j in spelled(str).get(name, ())}
+        for spell in _SPELLINGS:
+            taken = {names[i] for i in rows.values()}
+            left = _positions("" if name in taken else spell(name) for name in names)
+            for name, found in left.items():
+                free = [j for j in spelled(spell).get(name, ()) if j not in rows]
+                if len(free) == 1 and len({names[i] for i in found}) == 1:
+                    rows[free[0]] = found[0]
+        return rows
+
+    listings = [Listing(str(column), cells.tolist(), pair(cells.tolist())) for column, cells in sheet.items()]
+    return max(
+        listings,
+        key=lambda found: (len(found.rows), is_label_name(found.column)),
+        default=Listing("", [], {}),
+    )
+
+
+def _positions(names: Iterable[str]) -> dict[str, list[int]]:
+    positions = defaultdict(list)
+    for position, name in enumerate(names):
+        if name:
+            positions[name].append(position)
+    return positions
+
+
+def match_samples(columns: Iterable[str], sheet: pd.DataFrame) -> pd.DataFrame:
+    """Return the sheet's rows, as text, in the order of `columns` and indexed by them.
+
+    The column of names is dropped, unless they are numbers that may also be the times. Rows for samples
+    that the table lacks are dropped with a warning.
+    """
+    wanted, sheet = [str(column) for column in columns], as_sheet(sheet)
+    origin = origin_of(sheet)
+    column, names, rows = best_listing(wanted, sheet)
+    paired = {names[i] for i in rows.values()}
+    unused = [name for name in names if name and name not in paired]
+    absent = [name for j, name in enumerate(wanted) if j not in rows]
+    if absent:
+        if rows:
+            problem = f"no row for the table's {'columns' if absent[1:] else 'column'} {listing(absent)}"
+            problem += f"; not in the table: {listing(unused)}" if unused else "; give every sample a row"
+        else:
+            problem = f"no column lists the table's samples ({listing(absent, most=3)}); "
+            problem += f"{quoted(column)} holds {listing(names, most=3)}"
+        if len(absent) > max(50, 10 * len(names)):
+            problem += (
+                f"; with {len(wanted):,} columns the table looks transposed: it needs a row per gene and a "
+                "column per sample"
+            )
+        elif 2 * len(set(wanted) & set(sheet.columns)) > len(wanted):
+            problem += "; the sheet looks transposed: it needs a row per sample"
+        raise origin.error(problem)
+    for name, found in _positions(names).items():
+        if len(found) > 1 and name in paired:
+            first = f"{origin.row_word} {sheet.index[found[0]]}"
+            raise origin.error(f"the sample {quoted(name)} is also on {first}", row=sheet.index[found[1]])
+    if unused:
+        warnings.warn(
+            f"{origin.name}: ignored {counted(len(unused), 'sample')} that the table lacks: "
+            f"{listing(unused)}",
+            DataWarning,
+            stacklevel=2,
+        )
+    matched = sheet.iloc[[rows[j] for j in range(len(wanted))]]
+    if is_label_name(column) or not all(map(is_number, paired)):
+        matched = matched.drop(columns=column)
+    lines = dict(zip(wanted, matched.index.tolist(), strict=True))
+    matched = matched.set_axis(pd.Index(wanted))
+    matched.attrs = {**sheet.attrs, "lines": lines}
+    return matched

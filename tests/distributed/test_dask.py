@@ -1,0 +1,124 @@
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.metrics import adjusted_rand_score
+
+import vmlmm
+from vmlmm import MLMM, Data, InputError, distributed, simulate
+from vmlmm._kernels.requests import Stop
+from vmlmm._model.fitting import Estimation
+from vmlmm.distributed import _engine
+
+dask_array = pytest.importorskip("dask.array")
+dask_distributed = pytest.importorskip("distributed")
+
+
+@pytest.fixture(scope="module")
+def client():
+    cluster = dask_distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50
+    )
+    with cluster, dask_distributed.Client(cluster) as client:
+        yield client
+
+
+def four_clusters(n, missing=0.0):
+    rng = np.random.default_rng(0)
+    design = {"X": np.eye(8), "W": np.ones(8)}
+    labels = rng.choice(4, n, p=[0.5, 0.3, 0.19, 0.01])
+    return simulate.draw(
+        labels,
+        beta=rng.normal(size=(4, 8)),
+        error_variance=0.2,
+        df=6,
+        missing=missing,
+        random_state=1,
+        **design,
+    )
+
+
+@pytest.mark.parametrize("missing", [0, 0.1])
+@pytest.mark.parametrize("W", [None, np.ones(8)], ids=["no W", "baselines"])
+def test_sharded_sweeps_match_local_ones(client, missing, W):
+    Y, design = (
+        four_clusters(900, missing).Y,
+        {"X": np.ones(8), "W": W, "V": np.eye(8), "blocks": np.arange(8) // 4},
+    )
+    settings = MLMM(df=5)._settings()
+    local = Estimation.of(Data.from_matrix(Y, **design), settings).engine
+    tables, _ = distributed._load(client, dask_array.from_array(Y, chunks=(250, 3)), None)
+    remote = distributed._problem(client, tables, settings, tuple(design.values()))[0]
+    np.testing.assert_allclose(remote.begin(5.0).bounds, local.begin(5.0).bounds, rtol=1e-10)
+    local.stop = Stop(1)
+    start = local.begin(5.0, np.random.default_rng(0).dirichlet([0.1] * 3, 900))
+    local.stop = remote.stop
+    runs = [
+        (
+            engine.converge(start.mixture, max_sweeps=6),
+            engine.run([engine.control(engine.scope(start, [0, 2]), Stop(4))])[0],
+        )
+        for engine in (local, remote)
+    ]
+    for here, there in zip(*runs, strict=True):
+        np.testing.assert_allclose(there.bounds, here.bounds, rtol=1e-10)
+        np.testing.assert_allclose(there.mixture.parameters, here.mixture.parameters, rtol=1e-8, atol=1e-11)
+
+
+def test_search_survives_a_killed_worker_and_finds_the_local_clusters(client, monkeypatch):
+    Y, survey, surveys = four_clusters(12_000).Y, _engine.ShardedEngine.survey, []
+
+    def survey_after_a_death(engine, fit):
+        surveys.append(fit.k)
+        if len(surveys) == 2:
+            holder = next(iter(client.who_has(engine.parts[:1]).values()))[0]
+            nanny = next(w for w in client.cluster.workers.values() if w.worker_address == holder)
+            nanny.process.process._process.kill()
+        return survey(engine, fit)
+
+    monkeypatch.setattr(_engine.ShardedEngine, "survey", survey_after_a_death)
+    before = set(client.nthreads())
+    found = distributed.fit(MLMM(random_state=0), dask_array.from_array(Y, chunks=(3000, 8)))
+    client.wait_for_workers(2, timeout=60)
+    assert set(client.nthreads()) != before
+    assert found.labels.chunks == ((3000,) * 4,)
+    assert found.model.n_components_ == 4
+    assert adjusted_rand_score(found.labels.compute(), MLMM(random_state=0).fit_predict(Y)) >= 0.99
+
+
+def test_workers_read_parquet_files_and_the_model_is_usable(client, tmp_path):
+    frame = pd.DataFrame(four_clusters(600, 0.02).Y, columns=[f"t{i}" for i in range(8)])
+    paths = [tmp_path / "a.parquet", tmp_path / "b.parquet"]
+    named = frame.assign(gene=[f"g{i}" for i in range(600)])[["gene", *frame.columns]]
+    named[:200].to_parquet(paths[0], index=False)
+    named[200:][["gene", *frame.columns[::-1]]].to_parquet(paths[1], index=False)
+    found = distributed.fit(MLMM(max_components=2, random_state=0), paths, client=client)
+    found.model.save(tmp_path / "model.npz")
+    loaded = MLMM.load(tmp_path / "model.npz")
+    np.testing.assert_allclose(loaded.predict_proba(frame), found.probabilities.compute(), atol=1e-9)
+
+    named[200:].drop(columns="t3").to_parquet(paths[1], index=False)
+    with pytest.raises(InputError, match=r"b\.parquet.*t3"):
+        distributed.fit(MLMM(), paths)
+
+
+def test_bad_sharded_input_is_named(client):
+    Y = np.ones((6, 3))
+    Y[4, 1] = np.inf
+    with pytest.raises(InputError, match="row 1 of chunk 1, column 1"):
+        distributed.fit(MLMM(), dask_array.from_array(Y, chunks=3))
+    with pytest.raises(InputError, match="Dask array or a list"):
+        distributed.fit(MLMM(), Y)
+    with pytest.raises(InputError, match="refined"):
+        distributed.fit(MLMM(search="greedy"), dask_array.from_array(Y))
+
+
+def test_restarts_and_bootstrap_run_on_dask(client):
+    Y = four_clusters(300).Y
+    here = MLMM(n_init=2, random_state=0).fit(Y)
+    there = MLMM(n_init=2, random_state=0).fit(Y, executor=client.get_executor())
+    np.testing.assert_array_equal(here.responsibilities_, there.responsibilities_)
+    tables = [
+        vmlmm.bootstrap(here, n_resamples=2, random_state=0, executor=e)
+        for e in (None, client.get_executor())
+    ]
+    pd.testing.assert_frame_equal(tables[0].clusters, tables[1].clusters)

@@ -1,0 +1,69 @@
+"""Pickles of earlier releases. The files in `saved/` were made by those releases: never regenerate them."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import vmlmm
+from vmlmm import MLMM, _legacy
+
+SAVED = Path(__file__).parent / "saved"
+THEN = dict(np.load(SAVED / "format1_pickled_values.npz"))
+needs_pandas_3 = pytest.mark.skipif(
+    int(pd.__version__.split(".")[0]) < 3, reason="the pickle holds frames of pandas 3"
+)
+pytestmark = pytest.mark.skipif(
+    int(np.__version__.split(".")[0]) < 2, reason="the pickles hold arrays of NumPy 2"
+)
+
+
+def unpickled(name):
+    return pickle.loads((SAVED / f"format1_{name}.pickle").read_bytes())
+
+
+def test_a_pickled_model_predicts_moves_and_saves_as_it_did(tmp_path):
+    model = unpickled("model")
+    assert type(model) is MLMM
+    data = model._data
+    np.testing.assert_array_equal(model.unit_effects_, THEN["effects"])
+    np.testing.assert_allclose(model.predict_proba(data), THEN["q"], atol=1e-9)
+    np.testing.assert_allclose(model.score_samples(data), THEN["scores"], rtol=1e-9)
+    assert model.merge(0, 1).log_evidence_ == pytest.approx(THEN["merged"], rel=1e-6)
+    model.save(tmp_path / "model.npz")
+    for again in (MLMM.load(tmp_path / "model.npz"), pickle.loads(pickle.dumps(model))):
+        assert again.get_params() == model.get_params()
+        np.testing.assert_array_equal(again.score_samples(data), model.score_samples(data))
+
+
+@needs_pandas_3
+def test_a_pickled_result_gives_its_tables_files_and_predictions(tmp_path):
+    result = unpickled("result")
+    assert type(result) is vmlmm.Result
+    np.testing.assert_array_equal(result.probabilities, THEN["probabilities"])
+    np.testing.assert_allclose(result.curves[["mean", "lower", "upper"]], THEN["curves"], atol=1e-12)
+    np.testing.assert_array_equal(result.observations["value"], THEN["observations"])
+    same = result.with_patterns(result.n_patterns).clusters["pattern"]
+    np.testing.assert_array_equal(same.to_numpy(float, na_value=np.nan), THEN["patterns"])
+    result.write(tmp_path)
+    assert (tmp_path / "report.html").stat().st_size > 10_000
+    covariates = result.clusters.dropna(subset="cluster").assign(length=1.5)[["length"]].reset_index()
+    predicted = vmlmm.predict(result, SAVED / "counts.tsv", covariates=covariates)
+    assert predicted.clusters["cluster"].equals(result.clusters["cluster"])
+
+
+@needs_pandas_3
+def test_other_public_objects_load_too():
+    stability, posterior, curves, simulation, error, design = unpickled("others")
+    assert len(stability.clusters) == len(posterior.beta_mean) == len(curves.mean) == 2
+    assert MLMM(1).fit(simulation.data).labels_.tolist() == [0] * 5
+    assert type(error) is vmlmm.InputError
+    assert (vmlmm.design.intercept(),) == design.X
+
+
+def test_every_old_name_leads_to_a_class():
+    for module, names in _legacy.MOVED.items():
+        for name in names:
+            assert isinstance(pickle.loads(f"cvmlmm.{module}\n{name}\n.".encode()), type)
