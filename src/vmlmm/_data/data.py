@@ -124,6 +124,16 @@ class Data:
     y, indptr, U, ids
         As above, read-only and without the missing observations.
     n_units, n_observations : int
+
+    Examples
+    --------
+    Two units, seen at three times and at two, with a line for each cluster and a baseline for each unit:
+
+    >>> import numpy as np
+    >>> from vmlmm import Data
+    >>> time = np.array([0.0, 1.0, 2.5, 0.5, 2.0])
+    >>> Data([1.0, 2.1, 3.4, 0.2, 0.1], [0, 3, 5], X=np.vander(time, 2), W=np.ones(5))
+    <Data of 2 units, 5 observations; columns in X: 2, W: 1, V: 0>
     """
 
     y: Floats

@@ -38,6 +38,19 @@ class Priors:
         The same for the cluster effects.
     shape_error, scale_error : number, or one for each error block
         The same for the errors.
+
+    Attributes
+    ----------
+    beta_variance, delta_variance, shape_a, scale_a, shape_b, scale_b, shape_error, scale_error
+        The arguments, with arrays as lists.
+
+    Examples
+    --------
+    >>> from vmlmm import Priors
+    >>> Priors(shape_error=2.0, scale_error=0.1).beta_variance is None
+    True
+    >>> Priors.vague().shape_a
+    0.01
     """
 
     beta_variance: ArrayLike | None = None

@@ -57,6 +57,15 @@ def bootstrap(
         By default `model.n_patterns_`.
     executor : concurrent.futures.Executor, optional
         Runs the refits. The result does not depend on it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from vmlmm import MLMM, bootstrap
+    >>> rising = np.linspace(-1, 1, 6)
+    >>> Y = np.repeat([rising, -rising], [30, 20], axis=0) + np.random.default_rng(0).normal(0, 0.1, (50, 6))
+    >>> bootstrap(MLMM(random_state=0).fit(Y), n_resamples=3, random_state=0).clusters["jaccard"].tolist()
+    [1.0, 1.0]
     """
     groups = model.component_patterns(patterns)
     units = model._data if data is None else model._new_data(data)

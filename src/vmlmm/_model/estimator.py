@@ -58,6 +58,43 @@ class MLMM(Estimator):
         By default there is a progress bar on terminals and in notebooks.
     checkpoint : path, optional
         The search keeps its state in this file, and resumes from it.
+
+    Attributes
+    ----------
+    n_components_, n_patterns_ : int
+        The number of clusters, and the default number of coarse groups of them.
+    labels_ : array of shape (n,)
+        Each unit's most probable cluster. A search numbers them by size.
+    responsibilities_, gating_probabilities_ : arrays of shape (n, k)
+        The probabilities of membership, after and before a unit's observations are seen.
+    posterior_ : Posterior
+    log_evidence_ : float
+    evidence_by_k_ : dict
+        The best log evidence that the search met at each number of clusters.
+    evidence_change_ : float or None
+        What a `merge` or `split` did to it.
+    lower_bounds_ : array
+        The bound after each sweep of the last run.
+    converged_ : bool
+    df_ : float
+    unit_weights_ : array of shape (n,)
+        The Student-t weights. A small one marks an outlier.
+    unit_effects_, unit_effect_variances_ : arrays of shape (n, s₁)
+    tree_ : array of shape (k − 1, 4)
+        A SciPy linkage matrix over the clusters, whose cuts are the patterns.
+    ids_ : array or None
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from vmlmm import MLMM
+    >>> rising = np.linspace(-1, 1, 6)
+    >>> Y = np.repeat([rising, -rising], [30, 20], axis=0) + np.random.default_rng(0).normal(0, 0.1, (50, 6))
+    >>> model = MLMM(random_state=0).fit(Y)
+    >>> np.bincount(model.labels_).tolist()
+    [30, 20]
+    >>> model.predict([[1.0, 0.6, np.nan, np.nan, -0.6, -1.0]]).tolist()
+    [1]
     """
 
     def __init__(

@@ -75,6 +75,16 @@ def fit(
         The files' sample columns, in the order of the design's rows. By default those of the first file.
     X, W, V, blocks : optional
         The design, as for `Data.from_matrix`. By default that of a bare matrix in `MLMM.fit`.
+
+    Examples
+    --------
+    >>> import dask.array, distributed, numpy as np, vmlmm.distributed
+    >>> rising = np.linspace(-1, 1, 6)
+    >>> Y = np.repeat([rising, -rising], [30, 20], axis=0) + np.random.default_rng(0).normal(0, 0.1, (50, 6))
+    >>> with distributed.Client(processes=False, dashboard_address=None):
+    ...     found = vmlmm.distributed.fit(vmlmm.MLMM(random_state=0), dask.array.from_array(Y, chunks=25))
+    ...     np.bincount(found.labels.compute()).tolist()
+    [30, 20]
     """
     array = require("dask.array", extra="dask", purpose="a sharded fit")
     settings = model._settings()
