@@ -4,7 +4,6 @@ import pickle
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import vmlmm
@@ -12,9 +11,6 @@ from vmlmm import MLMM, _legacy
 
 SAVED = Path(__file__).parent / "saved"
 THEN = dict(np.load(SAVED / "format1_pickled_values.npz"))
-needs_pandas_3 = pytest.mark.skipif(
-    int(pd.__version__.split(".")[0]) < 3, reason="the pickle holds frames of pandas 3"
-)
 pytestmark = pytest.mark.skipif(
     int(np.__version__.split(".")[0]) < 2, reason="the pickles hold arrays of NumPy 2"
 )
@@ -38,7 +34,6 @@ def test_a_pickled_model_predicts_moves_and_saves_as_it_did(tmp_path):
         np.testing.assert_array_equal(again.score_samples(data), model.score_samples(data))
 
 
-@needs_pandas_3
 def test_a_pickled_result_gives_its_tables_files_and_predictions(tmp_path):
     result = unpickled("result")
     assert type(result) is vmlmm.Result
@@ -54,7 +49,6 @@ def test_a_pickled_result_gives_its_tables_files_and_predictions(tmp_path):
     assert predicted.clusters["cluster"].equals(result.clusters["cluster"])
 
 
-@needs_pandas_3
 def test_other_public_objects_load_too():
     stability, posterior, curves, simulation, error, design = unpickled("others")
     assert len(stability.clusters) == len(posterior.beta_mean) == len(curves.mean) == 2

@@ -26,7 +26,7 @@ MOVED = {
     "_tables.basis": dict.fromkeys(("Basis", "FixedDesign", "Piece"), "_study.basis"),
     "_tables.counts": {"CountScale": "_study.counts"},
     "_tables.covariates": {"Covariate": "_study.covariates"},
-    "_tables.loading": {"Layout": "_study.loading:TableSchema"},
+    "_tables.loading": {"Layout": "_study.schema:TableSchema"},
     "_tables.notes": {"Notes": "_study.notes"},
     "_tables.preprocessing": dict.fromkeys(("Preparation", "Selection"), "_study.preprocessing"),
     "_tables.problem": {"Problem": "_study.prepared:PreparedStudy"},
@@ -36,17 +36,32 @@ MOVED = {
     "_tables.times": {"Clock": "_study.times"},
 }
 # Old modules whose names now belong to packages. Those call `old_names` themselves.
-PACKAGES = {"_data", "_model"}
+PACKAGES = {"_data", "_model", "_results"}
 
 
 def _renaming(**new_names: str) -> Callable[[State], State]:
     return lambda state: {new_names.get(name, name): value for name, value in state.items()}
 
 
+def _with_clustering(state: State) -> State:
+    """A Result held the fields of its record itself. Its public fields and cached tables stay with it."""
+    clustering = import_module("vmlmm._results.clustering").Clustering(
+        prepared=state["_problem"],
+        recipe=state["_recipe"],
+        notes=state["_notes"],
+        model=state["model"],
+        fitted=state["_fitted"],
+        responsibilities=state["_responsibilities"],
+        cluster_patterns=state["_cluster_patterns"],
+    )
+    return {name: value for name, value in state.items() if name[0] != "_"} | {"_clustering": clustering}
+
+
 # Old class → from its fields then to its fields now.
 UPGRADES: dict[str, Callable[[State], State]] = {
     "Data": _renaming(_patterns="_schedules"),
     "Prior": _renaming(unit="y_scale"),
+    "Result": _with_clustering,
 }
 
 

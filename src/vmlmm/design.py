@@ -22,7 +22,14 @@ _GROUPINGS = ("condition", "replicate")
 
 @dataclass(frozen=True, repr=False)
 class Term:
-    """Some columns of a design matrix. The functions of this module make terms; the fields are private."""
+    """Some columns of a design matrix. The functions of this module make terms; the fields are private.
+
+    Examples
+    --------
+    >>> from vmlmm.design import Term, spline
+    >>> isinstance(spline(5), Term)
+    True
+    """
 
     _kind: _Kind
     _by: tuple[str, ...] = ()
@@ -85,6 +92,14 @@ def intercept(*, by: _By = None, scale: float = 1.0) -> Term:
     scale : float
         Multiplies the columns. The terms of W share one variance, as do those of V, so this sets how far
         one term varies against the others.
+
+    Examples
+    --------
+    Each unit has a baseline in each condition:
+
+    >>> from vmlmm.design import Design, intercept
+    >>> Design(W=intercept(by="condition")).W
+    (intercept(by='condition'),)
     """
     return Term("intercept", _groupings(by), _scale=scale)
 
@@ -96,6 +111,14 @@ def levels(*, by: _By = None, scale: float = 1.0) -> Term:
     ----------
     by, scale
         As for `intercept`.
+
+    Examples
+    --------
+    A free mean at each time of each condition:
+
+    >>> from vmlmm.design import Design, levels
+    >>> Design(X=levels(by="condition")).X
+    (levels(by='condition'),)
     """
     return Term("levels", _groupings(by), _scale=scale)
 
@@ -111,6 +134,14 @@ def harmonic(period: float, *, order: int = 1, by: _By = None, scale: float = 1.
         The number of pairs, at the period, half of it, a third of it, and so on.
     by, scale
         As for `intercept`.
+
+    Examples
+    --------
+    A daily rhythm about a level, with times in hours:
+
+    >>> from vmlmm.design import Design, harmonic, intercept
+    >>> Design(X=[intercept(), harmonic(24, order=2)]).X
+    (intercept(), harmonic(24, order=2))
     """
     return Term("harmonic", _groupings(by), _size=order, _period=period, _scale=scale)
 
@@ -126,6 +157,14 @@ def spline(df: int = 6, *, degree: int = 3, by: _By = None, scale: float = 1.0) 
         3 is cubic.
     by, scale
         As for `intercept`.
+
+    Examples
+    --------
+    A smooth mean in each condition:
+
+    >>> from vmlmm.design import Design, spline
+    >>> Design(X=spline(5, by="condition")).X
+    (spline(5, by='condition'),)
     """
     return Term("spline", _groupings(by), _size=df, _degree=degree, _scale=scale)
 
@@ -141,6 +180,14 @@ def polynomial(degree: int, *, constant: bool = True, by: _By = None, scale: flo
         Whether the intercept is among the columns.
     by, scale
         As for `intercept`.
+
+    Examples
+    --------
+    Each unit has an intercept and a slope of its own:
+
+    >>> from vmlmm.design import Design, polynomial
+    >>> Design(W=polynomial(1)).W
+    (polynomial(1),)
     """
     return Term("polynomial", _groupings(by), _size=degree, _scale=scale, _constant=bool(constant))
 
@@ -175,9 +222,23 @@ class Design:
     error : {"common", "time", "condition"}
         Whether a cluster has one error variance, one per time, or one per condition.
 
+    Attributes
+    ----------
+    X, W, V : tuple of Term, or "auto"
+        A part that was given as None is empty.
+    error : str
+
     Notes
     -----
     A part left at "auto" is chosen from the layout of the study; `Result.design` holds the choice.
+
+    Examples
+    --------
+    The paper's design for the cell cycle:
+
+    >>> from vmlmm.design import Design, harmonic, intercept, levels
+    >>> Design(X=harmonic(53), W=intercept(), V=levels())
+    Design(X=harmonic(53), W=intercept(), V=levels(), error='common')
     """
 
     X: _Terms

@@ -43,6 +43,13 @@ class Simulation:
     beta, b : arrays of shape (k, p) and (k, s₂)
     Y, times : arrays or None
         The units × samples matrix if there is one, and for the paper's study its times in minutes.
+
+    Examples
+    --------
+    >>> from vmlmm import simulate
+    >>> study = simulate.paper_study(random_state=0)
+    >>> study.labels.shape, study.beta.shape, study.b.shape
+    ((499,), (12, 2), (12, 18))
     """
 
     data: Data
@@ -85,6 +92,17 @@ def draw(
         Student-t degrees of freedom of the unit effects and errors.
     missing : float
         The probability that an observation is left out.
+
+    Examples
+    --------
+    Two units that rise and one that falls, with little noise:
+
+    >>> from vmlmm import simulate
+    >>> X = [[1.0], [2.0], [3.0]]
+    >>> simulate.draw([0, 0, 1], beta=[[1], [-1]], X=X, error_variance=1e-4, random_state=0).Y.round()
+    array([[ 1.,  2.,  3.],
+           [ 1.,  2.,  3.],
+           [-1., -2., -3.]])
     """
     rng = generator(random_state)
     df = real_number(df, "df", "positive", lambda x: x > 0)
@@ -130,6 +148,13 @@ def paper_study(
     """The paper's study: 12 clusters of cell-cycle genes at 18 times, in its design.
 
     Other `n_units` keep the clusters' proportions. The other arguments are as in `draw`.
+
+    Examples
+    --------
+    >>> from vmlmm import simulate
+    >>> study = simulate.paper_study(n_units=100, random_state=0)
+    >>> study.Y.shape, study.times[:3].tolist()
+    ((100, 18), [0.0, 7.0, 14.0])
     """
     rng, table, times = generator(random_state), np.array(_PAPER_CLUSTERS), np.linspace(0.0, 119.0, 18)
     n_units = whole_number(n_units, "n_units", 1)

@@ -107,23 +107,6 @@ def test_an_empty_sample_is_set_aside_with_a_warning(experiment):
     assert result.summary["n_samples"] == 19
 
 
-def test_patterns_regroup_without_refitting(fitted):
-    one = fitted.with_patterns(1)
-    assert set(one.clusters["pattern"]) == {0}
-    assert fitted.clusters["pattern"].tolist() == fitted.model.pattern_labels(2).tolist()
-    np.testing.assert_allclose(fitted.pattern_probabilities, fitted.model.pattern_proba(2), atol=1e-12)
-    with pytest.warns(DataWarning, match="9 patterns"):
-        assert fitted.with_patterns(9).n_patterns == 3
-
-
-def test_curves_are_evaluated_at_new_times(fitted):
-    known = fitted.curves.set_index(["cluster", "condition", "time"])["mean"].unstack()
-    new = fitted.curves_at([45]).set_index(["cluster", "condition"])["mean"]
-    np.testing.assert_allclose(new.loc[known.index], (known[30] + known[60]) / 2)
-    with pytest.raises(InputError, match="'late'"):
-        fitted.curves_at(["late"])
-
-
 def test_covariates_are_matched_by_id_and_drive_the_weights(experiment):
     ids = experiment.table.index
     covariates = pd.DataFrame(

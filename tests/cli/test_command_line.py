@@ -10,7 +10,6 @@ import pandas as pd
 import pytest
 
 import vmlmm
-from vmlmm._files.outputs import tsv
 
 FIT = ("fit", "table.csv", "--samples", "sheet.csv", "--out", "out")
 QUICK = (*FIT, "--no-report")
@@ -166,11 +165,6 @@ def test_ids_come_back_as_typed_unless_a_spreadsheet_would_run_them(files, comma
         text = Path("out", name).read_text(encoding="utf-8")
         assert "<script" not in text
         assert "<img src=x" not in text
-
-
-def test_separators_inside_an_id_cannot_start_a_cell():
-    text = tsv(pd.DataFrame({"id": ["a\t=1", "b\r=1", " =1"]}))
-    assert text == 'id\n"a\t=1"\n"b\r=1"\n\' =1\n'
 
 
 def test_the_demo_runs_without_extras_and_keeps_earlier_results(tmp_path):

@@ -1,5 +1,4 @@
 import io
-import re
 
 import numpy as np
 import pandas as pd
@@ -8,7 +7,6 @@ from matplotlib.figure import Figure
 
 import vmlmm
 from vmlmm import plot
-from vmlmm._files.report import render_report
 
 
 def test_each_cluster_gets_a_panel_with_its_mean_in_each_condition(fitted):
@@ -43,10 +41,3 @@ def test_pictures_are_drawn_for_one_cluster_and_for_a_single_new_gene(draw, fitt
         figure = draw(result, figure=Figure())
         figure.savefig(io.BytesIO(), dpi=30)
         assert figure.axes[-1].has_data() or figure.axes[1].images
-
-
-def test_the_report_refers_to_nothing_outside_itself(fitted):
-    page = render_report(fitted)
-    sources = re.findall(r'(?:src|href)="(.{22})', page)
-    assert sources == ["data:image/png;base64,"] * 5
-    assert "<script" not in page

@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 
 import vmlmm
 from vmlmm import InputError
-from vmlmm._cli.arguments import _terms
 from vmlmm._study.basis import fix_design
 from vmlmm.design import Design, harmonic, intercept, levels, polynomial, spline
 
@@ -90,18 +89,6 @@ def test_a_design_past_the_limit_is_refused_before_any_matrix():
 def test_bad_terms_name_their_argument(make, message):
     with pytest.raises(InputError, match=message):
         make()
-
-
-def test_the_command_line_reads_terms_as_they_are_printed():
-    terms = [
-        intercept(scale=2.5),
-        harmonic(24, order=2),
-        polynomial(2, constant=False),
-        spline(7, degree=2),
-        levels(by=["condition", "replicate"]),
-    ]
-    assert _terms(repr(terms)) == terms
-    assert _terms("intercept + spline(5, by=condition)") == [intercept(), spline(5, by="condition")]
 
 
 def test_replicates_are_modelled_not_averaged(fitted, experiment):

@@ -48,6 +48,16 @@ def cluster_anndata(
     -------
     Result or AnnData
         The result, for plotting and saving; with `copy`, the annotated copy instead.
+
+    Examples
+    --------
+    >>> import anndata, numpy as np, pandas as pd, vmlmm
+    >>> Y = np.repeat([[-3, -1, 1, 3], [3, 1, -1, -3]], [30, 20], axis=0)
+    >>> obs = pd.DataFrame({"time": [0, 1, 2, 3]}, index=["a", "b", "c", "d"])
+    >>> adata = anndata.AnnData(np.random.default_rng(0).normal(Y, 0.2).T, obs=obs)
+    >>> result = vmlmm.cluster_anndata(adata)
+    >>> adata.var["vmlmm"].value_counts().to_dict()
+    {'0': 30, '1': 20}
     """
     if not all(hasattr(adata, name) for name in ("obs", "var", "varm", "layers")):
         raise InputError(f"adata must be an AnnData, not {type(adata).__name__}")

@@ -12,7 +12,15 @@ from vmlmm._version import __version__
 
 
 def show_config() -> None:
-    """Print the versions, whether OpenMP is built in, the default threads and the instruction set in use."""
+    """Print the versions, whether OpenMP is built in, the default threads and the instruction set in use.
+
+    Examples
+    --------
+    >>> import vmlmm
+    >>> vmlmm.show_config()  # doctest: +ELLIPSIS
+    vmlmm: ...
+    Instruction set: ...
+    """
     lines = {
         "vmlmm": __version__,
         "Python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",

@@ -7,11 +7,12 @@ from typing import Any
 from vmlmm._api.result import Result
 from vmlmm._data.data import Data
 from vmlmm._model.estimator import MLMM
+from vmlmm._results.clustering import Clustering, record_clustering
 from vmlmm._study.covariates import Gating
-from vmlmm._study.loading import Source
 from vmlmm._study.prepared import PreparedStudy, Reading, Request, pose, pose_again
 from vmlmm._study.preprocessing import Scale
 from vmlmm._study.recipe import from_annex
+from vmlmm._study.sources import Source
 from vmlmm._utils.checks import whole_number
 from vmlmm._utils.errors import InputError
 from vmlmm.design import Design
@@ -80,6 +81,16 @@ def cluster(
     -------
     Result
         Its `notes` say what was read, what was left out and which design was chosen.
+
+    Examples
+    --------
+    Thirty units that rise and twenty that fall, with the times in the names of the columns:
+
+    >>> import numpy as np, pandas as pd, vmlmm
+    >>> Y = np.repeat([[-3, -1, 1, 3], [3, 1, -1, -3]], [30, 20], axis=0)
+    >>> table = pd.DataFrame(np.random.default_rng(0).normal(Y, 0.2), columns=["0h", "1h", "2h", "3h"])
+    >>> vmlmm.cluster(table).clusters["cluster"].value_counts().tolist()
+    [30, 20]
     """
     if patterns is not None:
         whole_number(patterns, "patterns", 1)
@@ -102,7 +113,7 @@ def cluster(
         covariates=covariates,
         gating=gating,
     )
-    return solve(pose(request), model, patterns)
+    return Result(solve(pose(request), model, patterns))
 
 
 def build_data(table: Source, **options: Any) -> Data:
@@ -118,6 +129,15 @@ def build_data(table: Source, **options: Any) -> Data:
     -------
     Data
         The units that `cluster` would fit; its `ids` say which.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, vmlmm
+    >>> Y = np.repeat([[-3, -1, 1, 3], [3, 1, -1, -3]], [30, 20], axis=0)
+    >>> table = pd.DataFrame(np.random.default_rng(0).normal(Y, 0.2), columns=["0h", "1h", "2h", "3h"])
+    >>> data = vmlmm.build_data(table, scale="center")
+    >>> np.bincount(vmlmm.MLMM(random_state=0).fit_predict(data)).tolist()
+    [30, 20]
     """
     problem = pose(Request(table=table, **options))
     if n_left_out := len(problem.ids) - len(problem.study.ids):
@@ -150,6 +170,15 @@ def predict(
     Returns
     -------
     Result
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, vmlmm
+    >>> Y = np.repeat([[-3, -1, 1, 3], [3, 1, -1, -3]], [30, 20], axis=0)
+    >>> table = pd.DataFrame(np.random.default_rng(0).normal(Y, 0.2), columns=["0h", "1h", "2h", "3h"])
+    >>> new = pd.DataFrame([[2.9, 1.1, -0.8, -3.1]], index=["falling"], columns=table.columns)
+    >>> vmlmm.predict(vmlmm.cluster(table), new).clusters["cluster"].to_dict()
+    {'falling': 1}
     """
     if patterns is not None:
         whole_number(patterns, "patterns", 1)
@@ -160,20 +189,20 @@ def predict(
         model = model.model
     elif not isinstance(model, MLMM):
         raise InputError(f"model must be a Result, an MLMM or a path, not {type(model).__name__}")
-    return assign(model, where, Reading(table=table, **options), patterns)
+    return Result(assign(model, where, Reading(table=table, **options), patterns))
 
 
-def assign(model: MLMM, where: str, reading: Reading, patterns: int | None) -> Result:
+def assign(model: MLMM, where: str, reading: Reading, patterns: int | None) -> Clustering:
     """Predict with a model that messages call `where`."""
     recipe = from_annex(getattr(model, "_annex", {}), where)
-    return Result(pose_again(reading, recipe), model, patterns or recipe.n_patterns, fitted=False)
+    return record_clustering(pose_again(reading, recipe), model, patterns or recipe.n_patterns, fitted=False)
 
 
-def solve(problem: PreparedStudy, model: MLMM, patterns: int | None) -> Result:
+def solve(problem: PreparedStudy, model: MLMM, patterns: int | None) -> Clustering:
     """Fit the model to a problem."""
     model.fit(problem.data())
     if not model.converged_:
         problem.notes.warnings.append("the fit stopped before it had converged")
     if n_empty := model.n_components_ - len(set(model.labels_.tolist())):
         problem.notes.warnings.append(f"{n_empty} of the {model.n_components_} clusters ended with no units")
-    return Result(problem, model, patterns or model.n_patterns_, fitted=True)
+    return record_clustering(problem, model, patterns or model.n_patterns_, fitted=True)

@@ -17,6 +17,7 @@ from vmlmm._api.workflow import assign, solve
 from vmlmm._cli.arguments import build_parser
 from vmlmm._files.outputs import REPORT, check_folder, tsv
 from vmlmm._model.estimator import MLMM
+from vmlmm._results.clustering import Clustering
 from vmlmm._study.prepared import Reading, Request, pose
 from vmlmm._utils.atomic import replacing
 from vmlmm._utils.errors import InputError
@@ -90,10 +91,10 @@ def _model(arguments: Namespace, **options: Any) -> MLMM:
     return MLMM(**{name: value for name, value in options.items() if value is not None})
 
 
-def _finish(result: Result, arguments: Namespace, console: _Console) -> None:
-    result.write(arguments.out, overwrite=arguments.overwrite, report=not arguments.no_report)
+def _finish(clustering: Clustering, arguments: Namespace, console: _Console) -> None:
+    Result(clustering).write(arguments.out, overwrite=arguments.overwrite, report=not arguments.no_report)
     first = next(path for name in (REPORT, "clusters.tsv") if (path := Path(arguments.out, name)).exists())
-    console.say(f"{result._headline()}.", f"Results are in {arguments.out}; start with {first}")
+    console.say(f"{clustering.headline}.", f"Results are in {arguments.out}; start with {first}")
 
 
 def _fit(arguments: Namespace, console: _Console) -> None:
@@ -122,9 +123,9 @@ def _fit(arguments: Namespace, console: _Console) -> None:
 def _predict(arguments: Namespace, console: _Console) -> None:
     check_folder(arguments.out, overwrite=arguments.overwrite)
     model = MLMM.load(arguments.model).set_params(n_threads=arguments.threads)
-    result = assign(model, arguments.model, Reading(**_pick(Reading, arguments)), arguments.patterns)
-    console.say(*result._notes.remarks)
-    _finish(result, arguments, console)
+    clustering = assign(model, arguments.model, Reading(**_pick(Reading, arguments)), arguments.patterns)
+    console.say(*clustering.notes.remarks)
+    _finish(clustering, arguments, console)
 
 
 def _demo(arguments: Namespace, console: _Console) -> None:

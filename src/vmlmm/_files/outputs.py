@@ -4,24 +4,23 @@ import json
 import os
 import re
 import warnings
+from collections.abc import Mapping
 from contextlib import ExitStack
 from itertools import groupby
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from vmlmm._files.report import render_report
+from vmlmm._results.clustering import Clustering
+from vmlmm._results.summary import summarize
 from vmlmm._utils.atomic import replacing
 from vmlmm._utils.errors import InputError
 from vmlmm._utils.extras import MissingExtraError
 
-if TYPE_CHECKING:
-    from vmlmm._api.result import Result
-
 MODEL, REPORT, SUMMARY = "model.npz", "report.html", "summary.json"
-_TABLES = ("clusters", "probabilities", "pattern_probabilities", "curves", "pattern_curves")
-_FILES = (*(f"{name}.tsv" for name in _TABLES), SUMMARY, MODEL, REPORT)
+TABLES = ("clusters", "probabilities", "pattern_probabilities", "curves", "pattern_curves")
+_FILES = (*(f"{name}.tsv" for name in TABLES), SUMMARY, MODEL, REPORT)
 
 # A sign alone, or before a plain number, starts no formula.
 _FORMULA = re.compile(r"[\t\r]|\s*(?:[=@]|[-+](?![-+]*$|[0-9]*\.?[0-9]+(?:[eE][-+]?[0-9]+)?$))")
@@ -46,19 +45,27 @@ def check_folder(folder: str | os.PathLike[str], *, overwrite: bool, also: tuple
             )
 
 
-def write_result(result: "Result", folder: str | os.PathLike[str], *, overwrite: bool, report: bool) -> None:
+def write_result(
+    clustering: Clustering,
+    tables: Mapping[str, pd.DataFrame],
+    folder: str | os.PathLike[str],
+    *,
+    overwrite: bool,
+    report: bool,
+) -> None:
+    """Write a clustering, with a frame in `tables` for each name of TABLES."""
     check_folder(folder, overwrite=overwrite)
     path = Path(folder)
     path.mkdir(parents=True, exist_ok=True)
     try:
-        _write_together(result, path)
+        _write_together(clustering, tables, path)
     except OSError as error:
         # On its way out, each pending file has put its own name on the error.
         error.filename = os.fspath(path)
         raise
     if report:
         try:
-            page = render_report(result)
+            page = render_report(clustering)
             with replacing(path / REPORT) as file:
                 file.write(page.encode(errors="backslashreplace"))
             return
@@ -71,21 +78,20 @@ def write_result(result: "Result", folder: str | os.PathLike[str], *, overwrite:
     (path / REPORT).unlink(missing_ok=True)  # it would describe the results just replaced
 
 
-def _write_together(result: "Result", path: Path) -> None:
+def _write_together(clustering: Clustering, tables: Mapping[str, pd.DataFrame], path: Path) -> None:
     # Every file is whole on disk before the first takes its place, so a full disk leaves the earlier set.
     with ExitStack() as stack:
-        for name in (*_TABLES, SUMMARY):
-            text = _json(result.summary) if name == SUMMARY else tsv(_table(result, name))
+        for name in (*TABLES, SUMMARY):
+            text = _json(summarize(clustering)) if name == SUMMARY else tsv(_flat(tables[name]))
             file = stack.enter_context(replacing(path / (name if name == SUMMARY else f"{name}.tsv")))
             file.write(text.encode(errors="backslashreplace"))
             file.flush()
             os.fsync(file.fileno())
-        if result._fitted:
-            result.model.save(path / MODEL)
+        if clustering.fitted:
+            clustering.model.save(path / MODEL)
 
 
-def _table(result: "Result", name: str) -> pd.DataFrame:
-    frame: pd.DataFrame = getattr(result, name)
+def _flat(frame: pd.DataFrame) -> pd.DataFrame:
     if frame.columns.name:
         frame = frame.add_prefix(f"{frame.columns.name}_")
     return frame.reset_index() if frame.index.name == "id" else frame

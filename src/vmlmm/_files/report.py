@@ -7,15 +7,14 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from html import escape
 from pathlib import PurePath
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from vmlmm import plot
+from vmlmm._results.clustering import Clustering
+from vmlmm._results.summary import summarize
 from vmlmm._utils.extras import require
-
-if TYPE_CHECKING:
-    from vmlmm._api.result import Result
 
 _HEAD = """<!DOCTYPE html>
 <html lang="en">
@@ -40,34 +39,34 @@ th:last-child, td:last-child { text-align: left; white-space: normal; }
 _DPI, _SHOWN_DPI = 140, 100
 
 
-def render_report(result: "Result") -> str:
+def render_report(clustering: Clustering) -> str:
     """The page, as text."""
     require("matplotlib", extra="plot", purpose="it")
-    summary = result.summary
+    summary = summarize(clustering)
     name = summary["settings"]["table"]
     title = "Clusters" if name.startswith("DataFrame of ") else f"Clusters of {PurePath(name).name}"
-    origin = "" if result._fitted else ", assigned by a saved model"
+    origin = "" if clustering.fitted else ", assigned by a saved model"
     parts = [
         _HEAD,
         _tag("title", title),
         _tag("h1", title),
-        _tag("p", f"{result._headline()}{origin}. vmlmm {summary['version']}, seed {summary['seed']}."),
+        _tag("p", f"{clustering.headline}{origin}. vmlmm {summary['version']}, seed {summary['seed']}."),
         *(f'<p class="warning">{escape(f"Warning: {text}.")}</p>' for text in summary["warnings"]),
         "<ul>",
         *(_tag("li", note) for note in summary["notes"]),
         "</ul>",
     ]
-    for heading, caption, content in _sections(result):
+    for heading, caption, content in _sections(clustering):
         parts += [_tag("h2", heading), _tag("p", caption)]
-        parts.append(content if isinstance(content, str) else _picture(content, result, heading))
+        parts.append(content if isinstance(content, str) else _picture(content, clustering, heading))
     return "\n".join([*parts, "</html>\n"])
 
 
-def _sections(result: "Result") -> Iterable[tuple[str, str, str | Callable[..., object]]]:
+def _sections(clustering: Clustering) -> Iterable[tuple[str, str, str | Callable[..., object]]]:
     lines = "Thin lines are members, up to 60 a panel; the thick line is the mean, with its 95% band."
-    if result._study.has_replicates:
+    if clustering.study.has_replicates:
         lines += " Replicates are averaged for this picture only."
-    if result.n_patterns < result.n_clusters:
+    if clustering.n_patterns < clustering.n_clusters:
         yield (
             "Patterns",
             f"A pattern gathers clusters with similar curves. {lines}",
@@ -77,38 +76,38 @@ def _sections(result: "Result") -> Iterable[tuple[str, str, str | Callable[..., 
             "In order of pattern (P). The band is the uncertainty of the mean, not the spread of the members."
         )
     yield "Clusters", lines, plot.curves
-    if len(result._labels):
+    if len(clustering.labels):
         yield (
             "Members",
             "clusters.tsv lists every unit. A low mean probability marks a cluster that overlaps others.",
-            _members(result),
+            _members(clustering),
         )
         yield (
             "Heat map",
             "A row is a unit, the surest first in each cluster. Grey cells were not observed.",
             plot.heatmap,
         )
-    if result.n_clusters > 1:
+    if clustering.n_clusters > 1:
         yield "Tree", "Patterns (P) are cuts of this tree; --patterns sets their number.", plot.tree
-    if len(result.model.evidence_by_k_) > 1:
+    if len(clustering.model.evidence_by_k_) > 1:
         yield "Evidence", "The search keeps the number of clusters with the highest evidence.", plot.evidence
-    if result._recipe.covariates:
+    if clustering.recipe.covariates:
         yield "Gating", "The probability of each cluster from the covariates alone.", plot.gating
-    if result._fitted and (weights := result.model.unit_weights_).min() < 0.5:
+    if clustering.fitted and (weights := clustering.model.unit_weights_).min() < 0.5:
         worst = np.argsort(weights, kind="stable")[: min(10, int((weights < 0.5).sum()))]
-        rows = [(f"{weights[i]:.2f}", result._labels[i], result._study.ids[i]) for i in worst]
+        rows = [(f"{weights[i]:.2f}", clustering.labels[i], clustering.study.ids[i]) for i in worst]
         caption = (
             "The units that lie farthest from their cluster's curve. A typical unit has a weight near 1."
         )
         yield "Outliers", caption, _table(("Weight", "Cluster", "Unit"), rows)
 
 
-def _members(result: "Result") -> str:
+def _members(clustering: Clustering) -> str:
     rows = []
-    for number, pattern in enumerate(result._cluster_patterns):
-        units = np.flatnonzero(result._labels == number)
-        sureness = result._responsibilities[units, number]
-        surest = result._study.ids[units[np.argsort(-sureness, kind="stable")[:6]]]
+    for number, pattern in enumerate(clustering.cluster_patterns):
+        units = np.flatnonzero(clustering.labels == number)
+        sureness = clustering.responsibilities[units, number]
+        surest = clustering.study.ids[units[np.argsort(-sureness, kind="stable")[:6]]]
         mean = f"{sureness.mean():.2f}" if len(units) else ""
         rows.append((number, pattern, f"{len(units):,}", mean, ", ".join(surest)))
     return _table(("Cluster", "Pattern", "Units", "Mean probability", "Surest members"), rows)
@@ -124,7 +123,7 @@ def _table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
     return "<table>\n" + "\n".join(f"<tr>{line}</tr>" for line in lines) + "\n</table>"
 
 
-def _picture(draw: Callable[..., object], result: "Result", description: str) -> str:
+def _picture(draw: Callable[..., object], clustering: Clustering, description: str) -> str:
     from matplotlib.figure import Figure
     from matplotlib.style import context
 
@@ -133,7 +132,7 @@ def _picture(draw: Callable[..., object], result: "Result", description: str) ->
     with context("default"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure()
-        draw(result, figure=figure)
+        draw(clustering, figure=figure)
         figure.savefig(
             image, format="png", dpi=min(_DPI, 30_000 / figure.get_figheight()), metadata={"Software": None}
         )

@@ -10,12 +10,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from vmlmm._study.basis import legendre
-from vmlmm._study.loading import Loaded, Source, records
 from vmlmm._study.notes import Notes
 from vmlmm._study.roles import find_column
+from vmlmm._study.schema import Loaded
+from vmlmm._study.sources import Source, records
 from vmlmm._study.study import natural_key
-from vmlmm._study.times import Clock, as_text, is_blank, read_times
-from vmlmm._table import is_numeric_column, numeric_column
+from vmlmm._study.times import Clock, as_text, read_times
+from vmlmm._table import is_blank, is_numeric_column, numeric_column
 from vmlmm._utils.arrays import Floats
 from vmlmm._utils.errors import InputError
 from vmlmm._utils.wording import counted, listing

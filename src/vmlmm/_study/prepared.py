@@ -15,11 +15,13 @@ from vmlmm._study.basis import fix_design
 from vmlmm._study.counts import warn_if_counts
 from vmlmm._study.covariates import Gating, fit_covariates, gating_matrix, repeat_covariates
 from vmlmm._study.default_design import complete_design
-from vmlmm._study.loading import Source, curve_points, load
+from vmlmm._study.loading import load
 from vmlmm._study.notes import Notes
+from vmlmm._study.points import curve_points
 from vmlmm._study.preprocessing import Scale, fit_preparation, repeat_preparation
 from vmlmm._study.recipe import Recipe
 from vmlmm._study.roles import Roles
+from vmlmm._study.sources import Source
 from vmlmm._study.study import Study
 from vmlmm._utils.arrays import Bools
 from vmlmm._utils.errors import InputError

@@ -171,11 +171,12 @@ def _fit_selection(study: Study, top: int | None, fdr: float | None, notes: Note
     min_score = 0.0 if top is None or top >= len(score) else float(np.sort(score)[-top])
     max_p = 1.0
     if fdr is not None:
-        ranked = np.sort(p)
-        passing = ranked[ranked <= fdr * np.arange(1, len(p) + 1) / len(p)]  # Benjamini and Hochberg
+        from scipy.stats import false_discovery_control  # slow to import, and seldom needed
+
+        passing = p[false_discovery_control(p, method="bh") <= fdr]
         if not len(passing):
             raise InputError(f"no unit changes at a false discovery rate of {fdr:g}")
-        max_p = float(passing[-1])
+        max_p = float(passing.max())
     measure = "variance" if noise is None else "a moderated F test between points"
     notes.add(f"Units were selected by {measure}.")
     return Selection(noise, min_score, max_p)

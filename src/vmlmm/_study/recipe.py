@@ -9,8 +9,8 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 from vmlmm._study.basis import FixedDesign
 from vmlmm._study.covariates import Covariate
-from vmlmm._study.loading import TableSchema
 from vmlmm._study.preprocessing import Preparation
+from vmlmm._study.schema import TableSchema
 from vmlmm._study.study import Time
 from vmlmm._utils.errors import InputError
 

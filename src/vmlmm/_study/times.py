@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from vmlmm._table import is_numeric_column, numeric_column
+from vmlmm._table import is_blank, is_numeric_column, numeric_column
 from vmlmm._utils.arrays import Floats
 from vmlmm._utils.errors import InputError
 
@@ -30,7 +30,6 @@ PREFIXES = {spelling: unit for spelling, unit in UNITS.items() if len(spelling) 
 _TIME = re.compile(r"(?:([a-z]+)[ _.=]?)?([-+]?[0-9]+(?:[.,][0-9]+)?)[ _]?([a-z']*)\.?")
 _CLOCK = re.compile(r"([0-9]+):([0-5][0-9])(?::([0-5][0-9]))?")
 _DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}([ T][0-9:.+Z-]+)?")
-_BLANKS = {"", "na", "n/a", "#n/a", "nan", "nat", "<na>", "null", "-", "."}
 
 
 @dataclass(frozen=True)
@@ -65,10 +64,6 @@ def as_text(column: "pd.Series[Any]") -> "pd.Series[Any]":
     codes, distinct = pd.factorize(column)
     texts = [str(int(v)) if isinstance(v, float) and v.is_integer() else str(v).strip() for v in distinct]
     return pd.Series(np.array([*texts, ""], dtype=object)[codes], index=column.index, dtype=object)
-
-
-def is_blank(text: str) -> bool:
-    return text.lower() in _BLANKS
 
 
 def _read_time(text: str) -> tuple[float, str] | None:

@@ -16,10 +16,13 @@ from vmlmm._table.grid import Cell
 from vmlmm._utils.errors import InputError
 from vmlmm._utils.wording import quoted
 
-_MISSING = frozenset(
-    {"", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "#n/a n/a", "#nv", "<na>", "nan", "-nan", "+nan", "nat"}
-    | {"null", "none", "nil", "missing", "nd", "n.d.", "n/d", "\\n", "-", "--", "---", "—", ".", "?"}
-    | {"1.#ind", "-1.#ind", "1.#qnan", "-1.#qnan"}
+# The words for a missing value. Only the first group counts among labels too: the others need a column of
+# numbers, as a treatment may well be "none" and a diet "ND".
+_MISSING_ANYWHERE = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "-", "."})
+_MISSING = (
+    _MISSING_ANYWHERE
+    | {"none", "nil", "missing", "nd", "n.d.", "n/d", "n.a.", "n.a", "--", "---", "—", "?", "\\n"}
+    | {"#na", "#n/a n/a", "#nv", "-nan", "+nan", "1.#ind", "-1.#ind", "1.#qnan", "-1.#qnan"}
 )
 # Those that are worth looking for in bulk. The others are found one cell at a time.
 COMMON_MISSING = ["", "NA", "NaN", "nan", "N/A", "n/a", "#N/A", "null", "NULL", "None"]
@@ -71,6 +74,11 @@ def kind_of(cell: Cell) -> Kind:
     if text.casefold() in _MISSING:
         return Kind.MISSING
     return Kind.FAULTY if _INFINITY.fullmatch(text) or _DECORATED.fullmatch(text) else Kind.WORD
+
+
+def is_blank(label: str) -> bool:
+    """Tell a missing value in a column that may hold labels."""
+    return label.casefold() in _MISSING_ANYWHERE
 
 
 def is_number(cell: Cell) -> bool:

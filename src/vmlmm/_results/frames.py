@@ -1,0 +1,58 @@
+"""A clustering's tables. `Result` documents their columns."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vmlmm._results.clustering import Clustering
+from vmlmm._utils.arrays import Floats
+
+
+def clusters_frame(clustering: Clustering) -> pd.DataFrame:
+    units, patterns = np.arange(len(clustering.labels)), clustering.cluster_patterns[clustering.labels]
+    columns = {
+        "cluster": clustering.labels,
+        "probability": clustering.responsibilities[units, clustering.labels],
+        "pattern": patterns,
+        "pattern_probability": clustering.pattern_responsibilities[units, patterns],
+    }
+    if clustering.fitted:
+        columns["weight"] = clustering.model.unit_weights_
+    frame = _by_unit(clustering, np.column_stack(list(columns.values())), list(columns))
+    return frame.astype({"cluster": "Int64", "pattern": "Int64"}).assign(note=clustering.prepared.reasons)
+
+
+def probabilities_frame(clustering: Clustering, *, patterns: bool) -> pd.DataFrame:
+    values = clustering.pattern_responsibilities if patterns else clustering.responsibilities
+    return _by_unit(
+        clustering, values, pd.RangeIndex(values.shape[1], name="pattern" if patterns else "cluster")
+    )
+
+
+def curves_frame(
+    clustering: Clustering, points: pd.DataFrame, *, patterns: bool, level: float = 0.95
+) -> pd.DataFrame:
+    X, _, V, _ = replace(clustering.recipe.design, W=(), error=None).matrices(points)
+    mean, lower, upper = clustering.model.curves(
+        X=X, V=V, level=level, patterns=clustering.n_patterns if patterns else None
+    )
+    frame = points.iloc[np.tile(np.arange(len(points)), len(mean))].reset_index(drop=True)
+    frame.insert(0, "pattern" if patterns else "cluster", np.repeat(np.arange(len(mean)), len(points)))
+    return frame.assign(mean=mean.ravel(), lower=lower.ravel(), upper=upper.ravel())
+
+
+def observations_frame(clustering: Clustering) -> pd.DataFrame:
+    study = clustering.study
+    cells = np.argsort(study.spread(study.rows), kind="stable")
+    frame = study.samples.iloc[study.columns[cells]].reset_index(drop=True)
+    frame.insert(0, "id", clustering.prepared.ids[study.spread(study.rows)[cells]])
+    return frame.assign(value=study.y[cells])
+
+
+def _by_unit(clustering: Clustering, values: Floats, columns: Any) -> pd.DataFrame:
+    """A row for every unit of the input, in its order, and empty for those that were left out."""
+    full = np.full((len(clustering.prepared.ids), values.shape[1]), np.nan)
+    full[clustering.study.rows] = values
+    return pd.DataFrame(full, index=clustering.prepared.ids.to_flat_index().rename("id"), columns=columns)

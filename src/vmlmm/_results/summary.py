@@ -1,0 +1,49 @@
+"""The content of summary.json."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from vmlmm._results.clustering import Clustering
+from vmlmm._version import __version__
+
+
+def summarize(clustering: Clustering) -> dict[str, Any]:
+    model, options = clustering.model, clustering.model.get_params()
+    summary = {
+        "n_components": clustering.n_clusters,
+        "n_patterns": clustering.n_patterns,
+        "n_units": len(clustering.prepared.ids),
+        "n_clustered": len(clustering.labels),
+        "n_samples": len(clustering.study.samples),
+        "n_observations": len(clustering.study.y),
+        "log_evidence": model.log_evidence_,
+        "converged": model.converged_,
+        "df": model.df_,
+        "cluster_sizes": np.bincount(clustering.labels, minlength=clustering.n_clusters),
+        "cluster_patterns": clustering.cluster_patterns,
+        "evidence_by_k": dict(sorted(model.evidence_by_k_.items())),
+        "seed": options["random_state"],
+        "version": __version__,
+        "settings": clustering.prepared.settings | {"patterns": clustering.n_patterns, "model": options},
+        "notes": clustering.notes.remarks,
+        "warnings": clustering.notes.warnings,
+    }
+    if counts := clustering.recipe.preparation.counts:
+        summary["size_factors"] = dict(zip(counts.samples, counts.size_factors, strict=True))
+    return {name: _plain(value) for name, value in summary.items()}
+
+
+def _plain(value: Any) -> Any:
+    """The value in the types of JSON, which has no infinity."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if value is None or isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value)):
+        return value
+    return str(value)

@@ -1,0 +1,112 @@
+"""From a table with a row per observation to a Study."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from vmlmm._study.notes import Notes
+from vmlmm._study.roles import (
+    Roles,
+    check_roles,
+    complete_long_roles,
+)
+from vmlmm._study.samples import (
+    SAMPLE_COLUMNS,
+    joined_text,
+    numbered,
+    occurrence,
+    respelled,
+    samples_frame,
+    text_array,
+)
+from vmlmm._study.schema import Loaded, TableSchema, inherit_roles, spell_roles
+from vmlmm._study.sources import Source, records
+from vmlmm._study.study import Study, natural_rank, run_starts
+from vmlmm._study.times import Clock, read_times
+from vmlmm._table import numeric_column
+from vmlmm._utils.arrays import Bools
+from vmlmm._utils.errors import InputError
+from vmlmm._utils.wording import counted, listing
+
+
+def load_long(source: Source, roles: Roles, notes: Notes, saved: TableSchema | None) -> Loaded:
+    frame = records(source, notes)
+    roles = check_roles(frame, roles, "the table")
+    roles = complete_long_roles(frame, inherit_roles(roles, saved, frame) if saved else roles)
+    assert roles.unit
+    assert roles.time
+    assert roles.value
+    if saved is None:
+        notes.add(f"Columns: unit from {roles.unit!r}, value from {roles.value!r}, {spell_roles(roles)}.")
+    codes, distinct = pd.factorize(frame[roles.unit])
+    ids = text_array(distinct)
+    if "" in ids:
+        raise InputError(f"column {roles.unit!r} names no unit in row {frame.index[ids[codes] == ''][0]}")
+    y = numeric_column(frame, roles.value)
+    times, clock = _long_times(frame, roles.time, ids[codes], ~np.isnan(y), saved, notes)
+    cells = samples_frame(
+        joined_text(frame, roles.condition or (), notes),
+        times,
+        joined_text(frame, (roles.replicate or "",), notes),
+        pd.RangeIndex(len(frame)),
+    )
+    seen = ~np.isnan(y) & (cells["time"] != "").to_numpy() & cells["time"].notna().to_numpy()
+    if not seen.any():
+        raise InputError(f"the table is empty: no row has both a {roles.time!r} and a {roles.value!r}")
+    cells, y = cells[seen], y[seen]
+
+    # Units are fitted in the order of their ids, so that sorting the file changes nothing.
+    rows = np.argsort(ids, kind="stable")
+    units = np.argsort(rows)[codes[seen]]
+    keys = [natural_rank(cells[name]) for name in SAMPLE_COLUMNS]
+    by_unit = np.lexsort([y, *reversed(keys), units])
+    keys = [key[by_unit] for key in keys]
+    units = units[by_unit]
+    # A unit's second value at one time and replicate belongs to a sample of its own.
+    keys.append(occurrence(run_starts(units, *keys)))
+    by_sample = np.lexsort(keys[::-1])
+    starts = run_starts(*(key[by_sample] for key in keys))
+    columns = np.empty(len(y), dtype=np.int64)
+    columns[by_sample] = np.cumsum(starts) - 1
+    firsts = by_unit[by_sample[starts]]
+    samples = numbered(cells.iloc[firsts].reset_index(drop=True))
+    indptr = np.searchsorted(units, np.arange(len(ids) + 1))
+    study = Study(ids[rows], rows, samples, y[by_unit], indptr, columns)
+    layout = saved or TableSchema(roles, clock, roles.time, samples["condition"].nunique() > 1, ())
+    if not layout.has_conditions:
+        samples["condition"] = pd.Series("", index=samples.index, dtype=object)
+    annotations = frame.drop(columns=[roles.unit, roles.value]).set_axis(
+        pd.Index(ids[codes], dtype=object), axis=0
+    )
+    return Loaded(study, layout, pd.Index(distinct, name=roles.unit), np.argsort(firsts), annotations)
+
+
+def _long_times(
+    frame: pd.DataFrame,
+    name: str,
+    units: NDArray[np.object_],
+    has_value: Bools,
+    saved: TableSchema | None,
+    notes: Notes,
+) -> tuple[NDArray[Any], Clock]:
+    """Each row's time: numbers with NaN for none, or labels with "" for none."""
+    numbers, words, clock = read_times(frame, name, saved.clock if saved else None)
+    words = respelled(words, name, notes)
+    timed, worded = ~np.isnan(numbers), (words != "").to_numpy()
+    if worded.any() and timed.sum() > worded.sum() and not clock.unit:
+        row = int(np.argmax(worded))
+        raise InputError(
+            f"row {frame.index[row]} ({units[row]!r}), column {name!r}: {words.iloc[row]!r} is not a time"
+        )
+    if timed.any() and worded.any():
+        notes.warn(
+            f"column {name!r} has {listing(words[worded].unique())} among its times: each is its own point"
+        )
+    lost = has_value & ~timed & ~worded
+    if lost.any():
+        notes.warn(
+            f"set aside {counted(int(lost.sum()), 'value')} with no time: {listing(pd.unique(units[lost]))}"
+        )
+    return (np.where(timed, numbers.astype(object), words.to_numpy()) if worded.any() else numbers), clock

@@ -1,0 +1,69 @@
+"""A study as it was read, and how to read another table in the same way."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from vmlmm._study.roles import (
+    Roles,
+)
+from vmlmm._study.study import Study, Time
+from vmlmm._study.times import Clock
+from vmlmm._utils.arrays import Ints
+
+
+@dataclass(frozen=True)
+class TableSchema:
+    """How the training table was read. `samples` holds a wide table's (name, condition, time, replicate)."""
+
+    roles: Roles
+    clock: Clock
+    axis: str
+    has_conditions: bool
+    samples: tuple[tuple[str, str, Time, str], ...]
+
+    @property
+    def is_long(self) -> bool:
+        return bool(self.roles.value)
+
+
+class Loaded(NamedTuple):
+    """A study as read. `order` lists the samples as the user did; `annotations` describe the units."""
+
+    study: Study
+    layout: TableSchema
+    ids: "pd.Index[Any]"
+    order: Ints
+    annotations: pd.DataFrame
+
+
+def inherit_roles(roles: Roles, saved: TableSchema, frame: pd.DataFrame) -> Roles:
+    """Fill the open roles with the training columns, where the frame has them."""
+
+    def pick(given: str | None, old: str | None) -> str | None:
+        return old if given is None and old in frame.columns else given
+
+    old, condition = saved.roles, roles.condition
+    if condition is None and not saved.has_conditions:
+        condition = ()
+    elif condition is None and old.condition and set(old.condition) <= set(frame.columns):
+        condition = old.condition
+    return Roles(
+        time=pick(roles.time, old.time),
+        condition=condition,
+        replicate=pick(roles.replicate, old.replicate),
+        unit=pick(roles.unit, old.unit),
+        value=pick(roles.value, old.value),
+    )
+
+
+def spell_roles(roles: Roles, *, timed: bool = True) -> str:
+    parts = {
+        "time" if timed else "points": roles.time and [roles.time],
+        "condition": roles.condition,
+        "replicate": roles.replicate and [roles.replicate],
+    }
+    return ", ".join(
+        f"{role} from {' and '.join(map(repr, names))}" for role, names in parts.items() if names
+    )
