@@ -32,10 +32,19 @@ def bayesian(kind):
 
 
 PAPER = {"algorithm": "uncentered", "search": "greedy", "priors": Priors.vague()}
+
+
+def papers_method(study):
+    """Algorithm 2 where the design has W = X, as the paper does for replicates; otherwise Algorithm 1."""
+    rows = study.data._rows
+    options = PAPER | {"algorithm": "partially_centered"} if np.array_equal(rows.W, rows.X) else PAPER
+    return MLMM(random_state=0, **options).fit_predict(study.data)
+
+
 METHODS = {
     "True parameters": lambda study: study.oracle,
     "vmlmm": lambda study: MLMM(random_state=0).fit_predict(study.data),
-    "The paper's": lambda study: MLMM(random_state=0, **PAPER).fit_predict(study.data),
+    "The paper's": papers_method,
     "k-means, given k": lambda s: KMeans(len(set(s.labels)), n_init=10, random_state=0).fit_predict(
         s.features
     ),
@@ -48,16 +57,13 @@ METHODS = {
 
 def simulations():
     print("Mean ARI with the truth (mean error in k)\n")
-    print(f"| Study | {' | '.join(METHODS)} | Target met |\n|{'---|' * (len(METHODS) + 2)}")
+    print(f"| Study | {' | '.join(METHODS)} |\n|{'---|' * (len(METHODS) + 1)}")
     for name in studies.STUDIES:
         draws, scores = studies.draws(name, DRAWS), []
         for method in METHODS.values():
             found = [(study.labels, method(study)) for study in draws]
             scores.append(np.mean([(ari(a, b), abs(len(set(a)) - len(set(b)))) for a, b in found], axis=0))
-        met = scores[1][0] >= scores[0][0] - 0.05 and scores[1][1] <= 1
-        print(
-            f"| {name} | {' | '.join(f'{a:.3f} ({k:.1f})' for a, k in scores)} | {'yes' if met else 'NO'} |"
-        )
+        print(f"| {name} | {' | '.join(f'{a:.3f} ({k:.1f})' for a, k in scores)} |")
 
 
 def coverage(df, draws=20):

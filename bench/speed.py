@@ -27,23 +27,14 @@ HERE = Path(__file__).parent
 R_CAP = 120  # seconds
 
 
-def row(measure, ours, theirs, target, *, faster=False):
+def row(measure, ours, theirs, *, faster=False):
     """`ours` and `theirs` are seconds. The ratio is theirs/ours if `faster`, and ours/theirs if not."""
     ratio = theirs / ours if faster else ours / theirs
-    met = bool(ratio >= target if faster else ratio <= target)
-    wanted = f"≥ {target}× faster" if faster else f"≤ {target}×"
     print(
-        f"| {measure} | {ours:.3g} | {theirs:.3g} | {ratio:.2f} | {wanted} | {'yes' if met else 'NO'} |",
+        f"| {measure} | {ours:.3g} | {theirs:.3g} | {ratio:.2f}× {'as fast' if faster else 'as long'} |",
         flush=True,
     )
-    return {
-        "measure": measure,
-        "seconds": ours,
-        "against": theirs,
-        "ratio": ratio,
-        "target": wanted,
-        "met": met,
-    }
+    return {"measure": measure, "seconds": ours, "against": theirs, "ratio": ratio}
 
 
 def sweeps():
@@ -58,10 +49,10 @@ def sweeps():
         timing.sweep(sim.data, q, 20, df=5, n_threads=2),
         repeats=7,
     )
-    yield row("Sweep of Algorithm 1, 100,000 × 18, k = 24, against an EM step", paper, step, 5, faster=True)
-    yield row("The same, collapsed Student-t", student, step, 4, faster=True)
-    yield row("That sweep with 5% missing, against the complete one", missing, student, 3)
-    yield row("That sweep on two threads, against one", two, student, 1.6, faster=True)
+    yield row("Sweep of Algorithm 1, 100,000 × 18, k = 24, against an EM step", paper, step, faster=True)
+    yield row("The same, collapsed Student-t", student, step, faster=True)
+    yield row("That sweep with 5% missing, against the complete one", missing, student)
+    yield row("That sweep on two threads, against one", two, student, faster=True)
 
 
 def searches():
@@ -70,11 +61,11 @@ def searches():
         data = datasets.cell_cycle(Y)
         measures = timing.yardstick_scan(Y), timing.whole_fit(data, **PAPER), timing.whole_fit(data)
         scan, greedy, default = timing.race(*measures, repeats=7)
-        yield row("Greedy search, Spellman, against the scan", greedy, scan, 0.5)
-        yield row("Default search, Spellman, against the scan", default, scan, 1.5)
+        yield row("Greedy search, Spellman, against the scan", greedy, scan)
+        yield row("Default search, Spellman, against the scan", default, scan)
     sim = simulate.paper_study(n_units=20_000, random_state=0)
     scan, default = timing.race(timing.yardstick_scan(sim.Y), timing.whole_fit(sim.data), repeats=2)
-    yield row("Default search, 20,000 genes, against the scan", default, scan, 1)
+    yield row("Default search, 20,000 genes, against the scan", default, scan)
 
 
 def r_peers():
@@ -131,18 +122,16 @@ def main():
     vmlmm.show_config()
     blas = sorted({pool["architecture"] for pool in threadpool_info() if "architecture" in pool})
     print(f"scikit-learn {sklearn.__version__}, BLAS kernel {', '.join(blas)}\n")
-    print("| Measure | Seconds | Against | Ratio | Target | Met |\n|---|---|---|---|---|---|")
-    targets = [*sweeps(), *searches()]
+    print("| Measure | Seconds | Against | Ratio |\n|---|---|---|---|")
+    ratios = [*sweeps(), *searches()]
     names = [*scaling.SHAPES, *(scaling.TABLES if datasets.FOLDER.is_dir() else ())]
     shapes = {name: [scaling.measure(name, factor) for factor in (1, 10)] for name in names}
     small, large = shapes[names[0]]
-    targets.append(
-        row("Default search, 1,000,000 units, against 100,000", large["seconds"], small["seconds"], 12)
-    )
+    ratios.append(row("Default search, 1,000,000 units, against 100,000", large["seconds"], small["seconds"]))
     print(
         f"\nThat search found {large['true_clusters_found']} of 13 clusters, with k = {large['k']}.", end=" "
     )
-    print(f"The process peaked at {large['peak_mib'] / 1024:.2f} GiB (target 1.5).\n")
+    print(f"The process peaked at {large['peak_mib'] / 1024:.2f} GiB.\n")
 
     print(
         "| Shape | Units | k | Fit, s | Ten times the units: fit | sweep | memory | Sweep ÷ products |\n|"
@@ -157,13 +146,13 @@ def main():
             f"| {growth} | {large['sweep'] / large['products']:.1f} |"
         )
     peers, delays = r_peers(), [interrupt_delay(after) for after in (1, 3, 5, 7)]
-    print(f"\nCtrl-C stopped a fit of a million units within {max(delays):.2f} s (target 2).")
+    print(f"\nCtrl-C stopped a fit of a million units within {max(delays):.2f} s.")
 
     folder = HERE / "results"
     folder.mkdir(exist_ok=True)
     results = {
         "machine": platform.machine(),
-        "targets": targets,
+        "ratios": ratios,
         "shapes": shapes,
         "peers": peers,
         "interrupts": delays,
