@@ -7,7 +7,7 @@ import vmlmm
 from vmlmm import MLMM, Data, InputError, distributed, simulate
 from vmlmm._kernels.requests import Stop
 from vmlmm._model.fitting import Estimation
-from vmlmm.distributed import _engine
+from vmlmm.distributed import _engine, _fit
 
 dask_array = pytest.importorskip("dask.array")
 dask_distributed = pytest.importorskip("distributed")
@@ -46,8 +46,8 @@ def test_sharded_sweeps_match_local_ones(client, missing, W):
     )
     settings = MLMM(df=5)._settings()
     local = Estimation.of(Data.from_matrix(Y, **design), settings).engine
-    tables, _ = distributed._load(client, dask_array.from_array(Y, chunks=(250, 3)), None)
-    remote = distributed._problem(client, tables, settings, tuple(design.values()))[0]
+    tables, _ = _fit._load(client, dask_array.from_array(Y, chunks=(250, 3)), None)
+    remote = _fit._problem(client, tables, settings, tuple(design.values()))[0]
     np.testing.assert_allclose(remote.begin(5.0).bounds, local.begin(5.0).bounds, rtol=1e-10)
     local.stop = Stop(1)
     start = local.begin(5.0, np.random.default_rng(0).dirichlet([0.1] * 3, 900))

@@ -43,6 +43,14 @@ class ShardedFit:
         Fitted, and able to predict and be saved. Its arrays by unit, such as `labels_`, are empty.
     labels, probabilities : Dask arrays of shape (n,) and (n, k)
         In the order of the input, with a chunk per shard.
+
+    Examples
+    --------
+    >>> import dask.array, distributed, numpy as np, vmlmm.distributed
+    >>> Y = dask.array.from_array(np.random.default_rng(0).normal(size=(50, 6)), chunks=25)
+    >>> with distributed.Client(processes=False, dashboard_address=None):
+    ...     vmlmm.distributed.fit(vmlmm.MLMM(1), Y).probabilities.chunks
+    ((25, 25), (1,))
     """
 
     model: MLMM
