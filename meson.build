@@ -18,7 +18,7 @@ cython_args = [
 c_args = cc.get_supported_arguments('-fno-math-errno')
 
 # Only the named builds use newer instructions, and `host` chooses among them when the package runs.
-kernels = {'host': [], 'ragged': [], 'portable': []}
+kernels = {'host': [], 'ragged': [], 'whitening': [], 'portable': []}
 if get_option('dispatch') and host_machine.cpu_family() == 'x86_64' and cc.get_id() in ['gcc', 'clang'] \
     and host_machine.system() != 'windows'
   c_args += '-DVMLMM_DISPATCH'
@@ -40,15 +40,15 @@ endforeach
 
 # Python files are installed as they are. The kernels' sources stay out of the wheel.
 left_out = []
-foreach name : ['host', 'ragged', 'portable', 'avx2', 'avx512']
+foreach name : ['host', 'ragged', 'whitening', 'portable', 'avx2', 'avx512']
   left_out += '_kernels' / name + '.pyx'
 endforeach
 foreach name : ['platform', 'products', 'simd']
   left_out += '_kernels' / name + '.h'
 endforeach
 foreach name : [
-  'collapsed', 'components', 'coupled', 'driver', 'enums', 'factorised', 'gating', 'job', 'lanes', 'linalg',
-  'records', 'reports', 'separable', 'sweeps', 'tiles',
+  'collapsed', 'components', 'coupled', 'driver', 'enums', 'factorised', 'gaps', 'gating', 'job', 'lanes',
+  'linalg', 'records', 'reports', 'separable', 'sweeps', 'tiles',
 ]
   left_out += '_kernels' / name + '.pxi'
 endforeach

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy import interpolate, special
+from scipy import interpolate, linalg, special, stats
 
 from vmlmm import Data, simulate
 from vmlmm.simulate import _PAPER_CLUSTERS
@@ -17,10 +17,11 @@ class Study:
     """`features` is what a tool for plain matrices gets: replicates averaged, gaps filled, rows centred
     where genes have baselines."""
 
-    data: Data
+    data: Data | None
     labels: np.ndarray
     oracle: np.ndarray
     features: np.ndarray
+    Y: np.ndarray | None = None  # the bare matrix of a study on a grid
 
 
 def _oracle(sim, units, weights, variance_a, error_variance, df):
@@ -44,7 +45,7 @@ def _on_grid(rng, labels, weights, X, W, V, beta, variances, *, df=np.inf, missi
     )  # fmt: skip
     Z = np.hstack([X, V])
     units = ((y[seen], Z[seen], W[seen]) for y, seen in zip(sim.Y, ~np.isnan(sim.Y), strict=True))
-    return Study(sim.data, sim.labels, _oracle(sim, units, weights, a, error, df), _filled(sim.Y))
+    return Study(sim.data, sim.labels, _oracle(sim, units, weights, a, error, df), _filled(sim.Y), sim.Y)
 
 
 def _filled(Y):
@@ -120,3 +121,35 @@ def draws(name, count, first=0):
         STUDIES[name](np.random.default_rng([list(STUDIES).index(name.removesuffix(", overlapping")), draw]))
         for draw in range(first, first + count)
     ]
+
+
+def correlated(rng, n, covariance, spread):
+    """Five smooth curves at 16 times, with baselines, in noise that no design of ours expresses."""
+    t, weights = np.linspace(0, 1, 16), np.array([0.3, 0.25, 0.2, 0.15, 0.1])
+    curves = spread * rng.normal(size=(5, 6)) @ np.cos(np.pi * np.outer(np.arange(1, 7), t))
+    labels, covariance = rng.choice(5, n, p=weights), covariance(rng) + 1.0
+    Y = curves[labels] + rng.multivariate_normal(np.zeros(16), covariance, n, method="cholesky")
+    scores = [stats.multivariate_normal(curve, covariance).logpdf(Y) for curve in curves]
+    oracle = (np.log(weights) + np.transpose(scores)).argmax(axis=1)
+    return Study(None, labels, oracle, Y - Y.mean(axis=1, keepdims=True), Y)
+
+
+def ar1(rng):
+    return 0.5 * linalg.toeplitz(0.8 ** np.arange(16))
+
+
+def low_rank(rng):
+    factors = 0.5 * rng.normal(size=(16, 3))
+    return factors @ factors.T + 0.25 * np.eye(16)
+
+
+def unequal(rng):
+    return np.diag(rng.permutation(np.geomspace(0.05, 3, 16)))
+
+
+NOISES = {"AR(1) noise": (ar1, 0.5), "low-rank noise": (low_rank, 0.35), "unequal samples": (unequal, 0.35)}
+
+
+def correlated_draws(name, n, count):
+    number = 100 + list(NOISES).index(name)
+    return [correlated(np.random.default_rng([number, n, draw]), n, *NOISES[name]) for draw in range(count)]

@@ -8,7 +8,7 @@ from sklearn.mixture import GaussianMixture
 from threadpoolctl import threadpool_limits
 
 from vmlmm import MLMM
-from vmlmm._model.fitting import Estimation
+from vmlmm._model.source import Source
 
 
 def seconds(action):
@@ -57,7 +57,7 @@ def yardstick_scan(Y):
 def sweep(data, q, sweeps=10, **arguments):
     """A measure of one sweep, in a run from these responsibilities. Setting up the run is included."""
     settings = MLMM(**{"n_threads": 1, "max_iter": 3, **arguments})._settings()
-    engine = Estimation.of(data, settings).engine
+    engine = Source(data, settings).engine
     fit = engine.begin(settings.df, q[engine.sweeper.units.order])
 
     def measure():

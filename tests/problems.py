@@ -114,3 +114,36 @@ def problems(draw, algorithm, n_units=(1, 3, 9, 40), components=(1, 2, 3, 9), mo
         choose(Priors.vague(), informative),
         choose(np.inf, 4.0) if algorithm == "collapsed" else np.inf,
     )
+
+
+@st.composite
+def grids(draw, n_units=(2, 7, 30), components=(1, 2, 3, 9), most_pairs=400):
+    """Matrices with correlated samples, some of them centred, constant or duplicated."""
+
+    def choose(*options):
+        return draw(st.sampled_from(options))
+
+    rng, k, n_times = np.random.default_rng(draw(st.integers(0, 2**32))), choose(*components), choose(3, 4, 9)
+    n, time = min(choose(*n_units), most_pairs // k), np.tile(np.arange(n_times), choose(1, 1, 2))
+    X, W, V = (
+        design(choose(*kinds), time, n_times, rng)
+        for kinds in (
+            KINDS,
+            ("none", "intercept", "intercept", *KINDS),
+            ("levels", "samples", "none", "dense"),
+        )
+    )
+    m = len(time)
+    Y = rng.normal(size=(2, m))[rng.integers(0, 2, n)] + rng.normal(size=(n, m)) @ (
+        np.eye(m) + rng.random((m, m))
+    )
+    flaw = choose("", "", "", "centred", "constant", "duplicated")
+    if flaw in ("constant", "duplicated"):
+        Y[:, 0] = Y[:, 1] if flaw == "duplicated" else 3.0
+    Y[2:][rng.random((n - 2, m)) < choose(0, 0.1, 0.5)] = np.nan
+    if flaw == "centred":
+        Y -= (np.nansum(Y, axis=1) / np.maximum(1, (~np.isnan(Y)).sum(axis=1)))[:, None]
+    U = choose(None, None, np.column_stack([np.ones(n), rng.normal(size=n)]))
+    data = Data.from_matrix(Y, X=X, W=W if W.size else None, V=V if V.size else None, U=U)
+    priors = choose(None, Priors(shape_b=2.0, scale_b=1.5, shape_error=0.3, scale_error=0.5))
+    return Problem(data, [], 1, rng.dirichlet(np.ones(k), n), priors, choose(np.inf, 4.0))

@@ -11,6 +11,8 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 State = dict[str, Any]
 
 # Old module → the present module of each of its classes, with the present name if that differs.
@@ -57,10 +59,21 @@ def _with_clustering(state: State) -> State:
     return {name: value for name, value in state.items() if name[0] != "_"} | {"_clustering": clustering}
 
 
+def _with_cluster_origin(state: State) -> State:
+    """The priors of b were centred on zero. Only the components know how long b is."""
+    prior = state["prior"]
+    object.__setattr__(
+        prior, "cluster_origin", np.zeros(state["components"].mean.shape[1] - len(prior.origin))
+    )
+    return state
+
+
 # Old class → from its fields then to its fields now.
 UPGRADES: dict[str, Callable[[State], State]] = {
     "Data": _renaming(_patterns="_schedules"),
+    "MLMM": lambda state: state | {"covariance": "fixed"},
     "Prior": _renaming(unit="y_scale"),
+    "Solution": _with_cluster_origin,
     "Result": _with_clustering,
 }
 

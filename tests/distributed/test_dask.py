@@ -6,7 +6,7 @@ from sklearn.metrics import adjusted_rand_score
 import vmlmm
 from vmlmm import MLMM, Data, InputError, distributed, simulate
 from vmlmm._kernels.requests import Stop
-from vmlmm._model.fitting import Estimation
+from vmlmm._model.source import Source
 from vmlmm.distributed import _engine, _fit
 
 dask_array = pytest.importorskip("dask.array")
@@ -45,9 +45,9 @@ def test_sharded_sweeps_match_local_ones(client, missing, W):
         {"X": np.ones(8), "W": W, "V": np.eye(8), "blocks": np.arange(8) // 4},
     )
     settings = MLMM(df=5)._settings()
-    local = Estimation.of(Data.from_matrix(Y, **design), settings).engine
-    tables, _ = _fit._load(client, dask_array.from_array(Y, chunks=(250, 3)), None)
-    remote = _fit._problem(client, tables, settings, tuple(design.values()))[0]
+    local = Source(Data.from_matrix(Y, **design), settings).engine
+    tables = _fit.load(client, dask_array.from_array(Y, chunks=(250, 3)), None).tables
+    remote = _fit._source(tables, settings, tuple(design.values())).engine
     np.testing.assert_allclose(remote.begin(5.0).bounds, local.begin(5.0).bounds, rtol=1e-10)
     local.stop = Stop(1)
     start = local.begin(5.0, np.random.default_rng(0).dirichlet([0.1] * 3, 900))

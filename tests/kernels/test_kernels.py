@@ -16,7 +16,7 @@ from vmlmm import MLMM, Data, simulate
 from vmlmm._inference.runs import Fit
 from vmlmm._kernels import INSTRUCTION_SET, host, sweeps
 from vmlmm._kernels.requests import EVERY_UNIT, NOTHING, ONE_PASS, Share, Start, Steps, Stop
-from vmlmm._model.fitting import Estimation
+from vmlmm._model.source import Source
 
 pytestmark = pytest.mark.filterwarnings("ignore::vmlmm.ConvergenceWarning")
 EXAMPLES = int(os.environ.get("VMLMM_EXAMPLES", 40))
@@ -27,7 +27,7 @@ def assert_rises(bounds):
 
 
 def engine_for(data, **arguments):
-    return Estimation.of(data, MLMM(**arguments)._settings()).engine
+    return Source(data, MLMM(**arguments)._settings()).engine
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)

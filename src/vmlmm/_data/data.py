@@ -4,13 +4,14 @@ import copy
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from vmlmm._kernels.ragged import group_equal
+from vmlmm._kernels.ragged import group_equal, unit_keys
 from vmlmm._utils.arrays import Bools, Floats, Int32s, Ints, spans, starts
 from vmlmm._utils.checks import check_values, matrix, numbers
 from vmlmm._utils.errors import InputError
@@ -80,6 +81,11 @@ class Rows:
     def n_blocks(self) -> int:
         return int(self.blocks.max(initial=0)) + 1
 
+    @property
+    def has_baseline(self) -> bool:
+        """Whether a column of W is a constant, so that each unit has a level of its own."""
+        return bool(((self.W[:1] == self.W) & (self.W != 0)).all(axis=0).any())
+
     def distinct(self) -> tuple[Int32s, "Rows"]:
         kinds = [distinct_rows(part)[0] for part in (self.X, self.W, self.V)]
         kind, first = distinct_rows(np.column_stack([*kinds, self.blocks]).astype(np.float64))
@@ -144,6 +150,9 @@ class Data:
     _schedules: Schedules
     _grid: Int32s | None  # for a matrix, the design row of each column
     _columns: list[str] | None  # and their names, if it had any
+    _masks: Bools | None = None  # and the columns that each schedule observes
+    _samples: list[str] | None = None  # for a table, the names by which a model knows its samples again
+    _bare = False  # the user gave no design
 
     def __init__(
         self,
@@ -207,7 +216,7 @@ class Data:
         self._grid, self._rows = Rows.checked(X, W, V, blocks, values.shape[1], "sample").distinct()
         observed = ~np.isnan(values)
         schedule, first = _distinct_masks(observed)
-        masks = observed[first]
+        masks = self._masks = observed[first]
         sizes = masks.sum(axis=1)
         self._schedules = Schedules(schedule, starts(sizes), np.broadcast_to(self._grid, masks.shape)[masks])
         self._hold(values.flatten() if masks.all() else values[observed], starts(sizes[schedule]))
@@ -265,9 +274,59 @@ class Data:
         counts = np.bincount(schedules.rows, np.repeat(uses, np.diff(schedules.start)), len(self._rows.X))
         return counts.astype(np.float64)
 
+    @cached_property
+    def _order(self) -> Ints:
+        """The observed units, grouped by schedule, in an order that their values alone decide."""
+        schedules, rng = self._schedules, np.random.default_rng(0)
+        design = np.hstack([self._rows.Z, self._rows.W])
+        row_key = design @ rng.normal(size=design.shape[1])
+        skew, key = unit_keys(
+            self.y,
+            self.indptr,
+            schedules.of_unit,
+            schedules.start,
+            schedules.rows,
+            row_key,
+            rng.normal(size=97),
+        )
+        if self.U is not None:
+            key += self.U @ rng.normal(size=self.U.shape[1])
+        order = np.argsort(skew)
+        if (np.diff(skew[order]) == 0).any():
+            order = np.lexsort((key, skew))
+        return self._grouped(order)
+
+    def _grouped(self, order: Ints) -> Ints:
+        """The observed units, by schedule. Schedules, and units within one, come as they do in `order`."""
+        of_unit = self._schedules.of_unit
+        if len(self._schedules.start) > 2:
+            place = np.empty(len(self._schedules.start) - 1, np.int64)
+            place[of_unit[order[::-1]]] = np.arange(len(order))[::-1]
+            order = order[np.argsort(place[of_unit[order]], kind="stable")]
+        return order[np.diff(self.indptr)[order] > 0].astype(np.int64)
+
+    def _matrix(self) -> Floats:
+        """The matrix that the data came from. It may share memory with `y`."""
+        assert self._masks is not None
+        if self._masks.all():
+            return self.y.reshape(len(self), -1)
+        observed = self._masks[self._schedules.of_unit]
+        Y = np.full(observed.shape, np.nan)
+        Y[observed] = self.y
+        return Y
+
+    def _observed_rows(self) -> Int32s:
+        """The design row of each observation."""
+        return self._schedules.rows[spans(self._schedules.start, self._schedules.of_unit)[1]]
+
+    def _some(self, size: int) -> Ints:
+        """At most about this many units, spread evenly through `_order`."""
+        return self._order[:: 1 + len(self._order) // size]
+
     def _take(self, units: Ints) -> "Data":
         """The chosen units, which may repeat, on the same design rows."""
         other = copy.copy(self)
+        vars(other).pop("_order", None)
         pointer, places = spans(self.indptr, units)
         used, schedule = np.unique(self._schedules.of_unit[units], return_inverse=True)
         start, rows = spans(self._schedules.start, used)
@@ -276,6 +335,7 @@ class Data:
             indptr=pointer,
             U=None if self.U is None else self.U[units],
             ids=None if self.ids is None else self.ids[units],
+            _masks=None if self._masks is None else self._masks[used],
             _schedules=Schedules(schedule.astype(np.int32), start, self._schedules.rows[rows]),
         )
         return other

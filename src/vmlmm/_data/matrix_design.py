@@ -32,7 +32,7 @@ def for_fitting(data: Data | ArrayLike) -> Data:
         return data
     values = checked_matrix(data)
     grid = default_rows(values.shape[1], centred=rows_are_centred(values))
-    return Data._on_grid(data if isinstance(data, pd.DataFrame) else values, grid)
+    return _bare(data if isinstance(data, pd.DataFrame) else values, grid)
 
 
 def for_prediction(data: Data | ArrayLike, grid: Rows | None, columns: list[str] | None) -> Data:
@@ -51,4 +51,10 @@ def for_prediction(data: Data | ArrayLike, grid: Rows | None, columns: list[str]
         data = data.iloc[:, [names.index(name) for name in columns]]
     if (width := checked_matrix(data).shape[1]) != len(grid.X):
         raise InputError(f"the matrix has {width} columns, but the model was fitted to {len(grid.X)}")
-    return Data._on_grid(data, grid)
+    return _bare(data, grid)
+
+
+def _bare(Y: ArrayLike, grid: Rows) -> Data:
+    data = Data._on_grid(Y, grid)
+    data._bare = True
+    return data

@@ -22,6 +22,19 @@ class Components:
         return Components(self.mean[order], self.covariance[order], self.shape[order], self.scale[order])
 
 
+@dataclass(frozen=True)
+class DiagonalComponents:
+    """The same where θ's entries are independent, as they are for whitened units."""
+
+    mean: Floats
+    variance: Floats
+    shape: Floats
+    scale: Floats
+
+    def take(self, order: Ints) -> "DiagonalComponents":
+        return DiagonalComponents(*(array[order] for array in vars(self).values()))
+
+
 class Packing:
     """Between `Components` and rows of parameters in the order of `Bundle` in `records.pxi`."""
 
@@ -42,11 +55,21 @@ class Packing:
 
     def pack(self, components: Components) -> Floats:
         """The log determinants are left at zero: they enter only the bound, and the first sweep sets them."""
+        return self._packed(components, components.covariance[:, self._rows, self._columns])
+
+    def pack_diagonal(self, components: DiagonalComponents) -> Floats:
+        return self._packed(components, components.variance[:, self._rows])
+
+    def _packed(self, components: Components | DiagonalComponents, covariance: Floats) -> Floats:
         out = np.zeros((len(components.mean), self._length))
-        out[:, self._position] = components.mean
-        out[:, self._covariance] = components.covariance[:, self._rows, self._columns]
+        out[:, self._position], out[:, self._covariance] = components.mean, covariance
         out[:, self._shape], out[:, self._scale] = components.shape, components.scale
         return out
+
+    def diagonal(self, parameters: Floats) -> DiagonalComponents:
+        """The inverse of `pack_diagonal`."""
+        places = (self._position, self._covariance[np.argsort(self._rows)], self._shape, self._scale)
+        return DiagonalComponents(*(parameters[:, place].copy() for place in places))
 
     def unpack(self, parameters: Floats) -> Components:
         width = len(self._position)

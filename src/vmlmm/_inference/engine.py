@@ -18,7 +18,12 @@ from vmlmm._utils.errors import InputError
 
 
 class Engine:
-    """Sweeps over units in this process. `plain` keeps to the paper's steps, and keeps q with every fit."""
+    """Sweeps over units in this process. `plain` keeps to the paper's steps, and keeps q with every fit.
+
+    `constant` is added to the bound of every run over all the units.
+    """
+
+    constant = 0.0
 
     def __init__(self, sweeper: Sweeper, max_iter: int, tol: float, *, plain: bool) -> None:
         self.sweeper, self.stop = sweeper, Stop(max_iter, relative=tol)
@@ -31,6 +36,10 @@ class Engine:
     def _floor(self) -> float:
         """The least size that a relative tolerance refers to, since a bound can pass through zero."""
         return self.n_observations / 10
+
+    def tolerance(self, fit: Fit) -> float:
+        """The gain of a sweep below which a run has converged."""
+        return self.stop.relative * max(abs(fit.bounds[-1] - self.constant), self._floor)
 
     def _gating(self, index: Ints | None, mass: Floats | None) -> Gating:
         sweeper, covariates = self.sweeper, None
@@ -175,9 +184,11 @@ class Engine:
     def _finish(self, task: Task, job: sweeps.Job, point: Point | None) -> Fit:
         counts, offsets, q = job.counts, job.offsets, job.responsibilities
         delta = (offsets - offsets[0])[:, None] if point is None else point.delta
-        evidence = job.history[-1] + task.scope.gating.laplace(delta, sum(counts.tolist()))
+        constant = self.constant if task.scope is self.everything else 0.0
+        bounds = tuple(bound + constant for bound in job.history)
+        evidence = bounds[-1] + task.scope.gating.laplace(delta, sum(counts.tolist()))
         mixture = Mixture(job.parameters, delta, task.mixture.df)
-        return Fit(mixture, counts, tuple(job.history), evidence, job.converged, q if self.plain else None)
+        return Fit(mixture, counts, bounds, evidence, job.converged, q if self.plain else None)
 
     def responsibilities(self, fit: Fit) -> Floats:
         if fit.q is not None:

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from vmlmm._data.data import Data, Rows
 from vmlmm._kernels.ragged import unit_summaries
-from vmlmm._utils.arrays import Floats
+from vmlmm._utils.arrays import Bools, Floats
 from vmlmm._utils.checks import LARGEST, numbers
 from vmlmm._utils.errors import InputError
 
@@ -16,6 +16,7 @@ BETA_SPREAD = 1.0
 VARIANCE_SHAPE = 0.5
 VARIANCE_SCALE = 0.03
 INTERCEPT_VARIANCE = 1000.0
+LEARNED_INTERCEPT_VARIANCE = 10.0  # a learned covariance competes with the clusters, so they must cost less
 SLOPE_VARIANCE = 2.0
 WILD = 100.0  # times the 90th percentile of the units' variances
 
@@ -87,6 +88,11 @@ class Priors:
     def __hash__(self) -> int:
         return hash(repr(self))
 
+    @property
+    def _of_components(self) -> bool:
+        """Whether anything but the gating's prior is given."""
+        return any(value is not None for name, value in vars(self).items() if name != "delta_variance")
+
     @classmethod
     def vague(cls, beta_variance: ArrayLike = 1000.0, *, delta_variance: ArrayLike = 1000.0) -> "Priors":
         """The paper's priors: wide normals, and IG(0.01, 0.01) on every variance."""
@@ -110,6 +116,12 @@ def _is_covariance(matrix: Floats) -> bool:
     return bool(np.allclose(correlation, correlation.T) and np.linalg.eigvalsh(correlation)[0] > 1e-14)
 
 
+def tame(variances: Floats, means: Floats) -> Bools:
+    """Mark the units whose variance is not far beyond the others'."""
+    varying = variances[variances > 1e-26 * means**2]
+    return np.asarray(variances <= (WILD * np.quantile(varying, 0.9) if varying.size else np.inf))
+
+
 @dataclass(frozen=True)
 class Summary:
     """What the priors need to know of the data. Summaries of parts add up.
@@ -126,16 +138,17 @@ class Summary:
     within: float
 
     @classmethod
-    def of(cls, data: Data) -> "Summary":
+    def of(cls, data: Data, trend: Floats | None = None) -> "Summary":
+        """Of the observations, less the curve Z `trend` if one is given."""
         sizes = np.diff(data.indptr)
-        means, squares = unit_summaries(data.y, data.indptr)
+        y = data.y if trend is None else data.y - (data._rows.Z @ trend)[data._observed_rows()]
+        means, squares = unit_summaries(y, data.indptr)
         variances = squares / np.maximum(1, sizes - 1)
-        varying = variances[variances > 1e-26 * means**2]
         observed = sizes > 0
-        tame = observed & (variances <= (WILD * np.quantile(varying, 0.9) if varying.size else np.inf))
-        sizes, means = sizes[tame], means[tame]
+        kept = observed & tame(variances, means)
+        sizes, means = sizes[kept], means[kept]
         mean = float((sizes * means).sum() / max(1, sizes.sum()))
-        between, within = float((sizes * (means - mean) ** 2).sum()), float(squares[tame].sum())
+        between, within = float((sizes * (means - mean) ** 2).sum()), float(squares[kept].sum())
         return cls(
             int(observed.sum()), data._row_counts(), len(sizes), int(sizes.sum()), mean, between, within
         )
@@ -159,12 +172,13 @@ class Summary:
 
 @dataclass(frozen=True)
 class WorkingPrior:
-    """The priors on the working scale, where an observation is (y − X origin)/y_scale.
+    """The priors on the working scale, where an observation is (y − X origin − V cluster_origin)/y_scale.
 
     `shape` and `scale` are for the variances of a, b, then each error block.
     """
 
     origin: Floats
+    cluster_origin: Floats
     y_scale: float
     beta_mean: Floats
     beta_precision: Floats
@@ -172,10 +186,22 @@ class WorkingPrior:
     shape: Floats
     scale: Floats
 
+    def centre(self, rows: Rows) -> Floats:
+        """The zero of the working scale, at these design rows."""
+        return rows.X @ self.origin + rows.V @ self.cluster_origin
 
-def resolve(priors: Priors | None, rows: Rows, summary: Summary, U: Floats | None) -> WorkingPrior:
-    """Choose the working scale, and fill in the priors that follow the data."""
+    @property
+    def log_determinant(self) -> float:
+        """Of θ's prior precision, apart from the factor τ_b."""
+        return float(np.linalg.slogdet(self.beta_precision)[1])
+
+
+def resolve(
+    priors: Priors | None, rows: Rows, summary: Summary, U: Floats | None, trend: Floats | None = None
+) -> WorkingPrior:
+    """Choose the working scale, and fill in the priors that follow the data, about the summary's `trend`."""
     priors = priors or Priors()
+    trend = np.zeros(rows.Z.shape[1]) if trend is None else trend
     n = summary.n_observations
     if n == 0:
         raise InputError("the data have no observations: every value is missing")
@@ -206,13 +232,37 @@ def resolve(priors: Priors | None, rows: Rows, summary: Summary, U: Floats | Non
         scale.append(_per_block(priors, f"scale_{name}", VARIANCE_SCALE * variance / reach, width))
     y_scale = float(np.sqrt(scale_squared))
     return WorkingPrior(
-        origin,
+        origin + trend[:p],
+        trend[p:],
         y_scale,
         beta_mean / y_scale,
         beta_precision * scale_squared,
-        _delta_precision(priors, U),
+        _delta_precision(priors, U, INTERCEPT_VARIANCE),
         np.concatenate(shape),
         np.concatenate(scale) / scale_squared,
+    )
+
+
+def whitened_prior(priors: Priors | None, y_scale: float, U: Floats | None) -> WorkingPrior:
+    """The priors on the variances that multiply a learned R and B, and on the gating."""
+    priors = priors or Priors()
+
+    def value(name: str, default: float) -> float:
+        given = getattr(priors, name)
+        return default if given is None else float(np.mean(given))
+
+    names, nothing = ("a", "b", "error"), np.zeros(0)
+    shape = np.array([value(f"shape_{name}", VARIANCE_SHAPE) for name in names])
+    scale = np.array([value(f"scale_{name}", VARIANCE_SCALE * y_scale**2) for name in names]) / y_scale**2
+    return WorkingPrior(
+        nothing,
+        nothing,
+        y_scale,
+        nothing,
+        np.zeros((0, 0)),
+        _delta_precision(priors, U, LEARNED_INTERCEPT_VARIANCE),
+        shape,
+        scale,
     )
 
 
@@ -233,15 +283,15 @@ def _information(design: Floats, share: Floats) -> Floats:
     return np.asarray(gram)
 
 
-def _delta_precision(priors: Priors, U: Floats | None) -> Floats:
+def _delta_precision(priors: Priors, U: Floats | None, intercept_variance: float) -> Floats:
     if priors.delta_variance is not None:
         return _precision(priors.delta_variance, 1 if U is None else U.shape[1], "delta_variance", "U")
     if U is None:
-        return np.array([[1 / INTERCEPT_VARIANCE]])
+        return np.array([[1 / intercept_variance]])
     # The mean logit is nearly free; each direction of variation about it has variance SLOPE_VARIANCE.
     mean = U.mean(axis=0)
     information = _information(U, np.full(len(U), 1 / len(U)))
-    information -= np.outer(mean, mean) * (1 - SLOPE_VARIANCE / INTERCEPT_VARIANCE)
+    information -= np.outer(mean, mean) * (1 - SLOPE_VARIANCE / intercept_variance)
     return information / SLOPE_VARIANCE
 
 

@@ -48,14 +48,14 @@ class Sweeper:
         self._longest = int(units.sizes.max(initial=0))
 
     @cached_property
-    def _packing(self) -> Packing:
+    def packing(self) -> Packing:
         return Packing(self.structure)
 
     def pack(self, components: Components) -> Floats:
-        return self._packing.pack(self.family.to_own(components))
+        return self.packing.pack(self.family.to_own(components))
 
     def unpack(self, parameters: Floats) -> Components:
-        return self.family.from_own(self._packing.unpack(parameters))
+        return self.family.from_own(self.packing.unpack(parameters))
 
     def start(self, mixture: Mixture, q: Floats | None = None, *, fresh: bool = False) -> Start:
         """A mixture as the kernels take it. With covariates, its logits are not normalised."""

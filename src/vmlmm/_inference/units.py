@@ -15,17 +15,24 @@ class Units:
     """Row i of every array here is unit `order[i]` of the data. Units with no observations take no part."""
 
     def __init__(
-        self, data: Data, structure: KernelStructure, prior: WorkingPrior, n_threads: int, *, gated: bool
+        self,
+        data: Data,
+        structure: KernelStructure,
+        prior: WorkingPrior,
+        n_threads: int,
+        *,
+        gated: bool,
+        by_value: bool = False,
     ) -> None:
+        """Within a schedule the units are sorted `by_value`, or keep their order."""
         schedules = data._schedules
         self.empty = np.diff(data.indptr) == 0
-        order = np.argsort(schedules.of_unit, kind="stable").astype(np.int64)
-        self.order = order[~self.empty[order]]
+        self.order = data._order if by_value else data._grouped(np.arange(len(data)))
         self.schedule = schedules.of_unit[self.order]
         products = structure.cross_products(schedules.start, schedules.rows)
         self.sizes, self.counts = products.sizes, products.counts
         self.zz, self.wz, self.ww = products.zz, products.wz, products.ww
-        centre, threads = structure.rows.X @ prior.origin, n_threads if len(data.y) > 100_000 else 1
+        centre, threads = prior.centre(structure.rows), n_threads if len(data.y) > 100_000 else 1
 
         def moments(linear: Sparse, square_slot: Ints, width: int) -> Floats:
             out = np.zeros((len(self), width))
@@ -39,8 +46,7 @@ class Units:
             structure.zy_rows, len(structure.zy) + structure.rows.blocks, structure.n_moments
         )
         self.wy = moments(structure.wy_rows, np.zeros(0, np.int64), len(structure.wy))
-        U = data.U if gated else None
-        self.covariates = np.zeros((len(self), 0)) if U is None else even_width(U[self.order])
+        self.covariates = gate_rows(data, self.order, gated=gated)
 
     def __len__(self) -> int:
         return len(self.order)
@@ -56,6 +62,11 @@ class Units:
         out = np.empty((len(self.empty), *array.shape[1:]))
         out[self.order], out[self.empty] = array, absent
         return out
+
+
+def gate_rows(data: Data, order: Ints, *, gated: bool) -> Floats:
+    """The covariates of these units, as the kernels read them."""
+    return even_width(data.U[order]) if gated and data.U is not None else np.zeros((len(order), 0))
 
 
 def covariates(data: Data) -> Floats | None:

@@ -92,6 +92,8 @@ cdef void assign_collapsed(const Visit* visit, const Segment* segment, Workspace
             open_separable(model, bundle, work, local)
         elif shape.n:
             open_coupled(visit, bundle, schedule, work, local)
+        elif model.n_samples:
+            open_gaps(visit, bundle, schedule, local)
     while start < segment.stop:
         count = min(<int64_t> TILE, segment.stop - start)
         open_tile(visit, work, start, count)
@@ -105,6 +107,8 @@ cdef void assign_collapsed(const Visit* visit, const Segment* segment, Workspace
             report_collapsed(visit, work, schedule, start, count)
         for v in range(visit.n_bundles):
             n = add_moments(visit, work, v, count, sums + v * model.sums.length)
+            if visit.keep_shares:
+                keep_shares(visit, work, v, start, n)
             if n:
                 add_effects(visit, work, v, n, sums + v * model.sums.length)
         start += count
@@ -122,6 +126,8 @@ cdef void assign_collapsed(const Visit* visit, const Segment* segment, Workspace
             close_separable(model, bundle, work, local, totals)
         elif shape.n:
             close_coupled(visit, bundle, schedule, work, local, totals)
+        elif model.n_samples:
+            close_gaps(visit, schedule, local, totals)
 
 
 cdef void effects_collapsed(const Visit* visit, const Segment* segment, Workspace* work, vec* sums) noexcept nogil:

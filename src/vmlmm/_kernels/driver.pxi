@@ -122,12 +122,14 @@ cdef void update_bundle(const Run* run, Bundle* bundle, bint before_effects) noe
     cdef const Model* model = run.visit.model
     if before_effects:
         if model.family == COLLAPSED:
+            add_filled(model, bundle)
             update_theta(model, bundle)
         elif model.family == UNCENTERED:
             update_part(model, bundle, FIXED)
         else:
             return
         prepare_means(model, bundle)
+        prepare_pulls(model, bundle)
         return
     if model.family != COLLAPSED:
         update_part(model, bundle, CLUSTER)

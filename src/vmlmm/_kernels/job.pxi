@@ -120,7 +120,7 @@ cdef class Job(Memory):
             for v in range(n_bundles):
                 local = work.local + v
                 local.matrix, local.offset = self.vectors(size + s1), self.vectors(s1)
-                local.scalars = self.vectors(4)
+                local.scalars, local.hidden = self.vectors(N_SCALARS), self.vectors(model.n_samples)
                 local.effects = self.vectors(s1 * TILE if model.family == COLLAPSED else 0)
                 local.state_coefficients = self.vectors(model.n_state)
                 local.totals = self.vectors(max(model.n_state, model.wy.n + size))
@@ -149,6 +149,7 @@ cdef class Job(Memory):
             bundle.spread = self.vectors(model.coordinates.size)
             bundle.moment_coefficients = self.vectors(model.n_moments)
             bundle.gram_coefficients = self.vectors(model.zz.n + 1)
+            bundle.pull = self.vectors(model.n_samples)
             bundle.centre = self.vectors(model.n_effects + 1)
             if self.run.learn and self.run.max_sweeps:
                 bundle.precision = self.vectors(model.theta.size * (1 if model.family == COLLAPSED else 2))
@@ -160,7 +161,8 @@ cdef class Job(Memory):
         cdef const Model* model = visit.model
         cdef int64_t width = visit.n_bundles * LANES, skip
         visit.stored = self.vectors(visit.n_bundles * visit.stored_length)
-        if visit.given or keep.responsibilities:
+        visit.keep_shares = keep.shares
+        if visit.given or keep.responsibilities or keep.shares:
             buffer = np.zeros(visit.n * width + 8)
             skip = (64 - <uintptr_t> self.doubles(buffer) % 64) // 8  # to the next cache line
             visit.q = <vec*> (self.doubles(buffer) + skip)
@@ -200,6 +202,7 @@ cdef class Job(Memory):
         with nogil:
             for v in range(visit.n_bundles):
                 prepare_means(visit.model, visit.bundles + v)
+                prepare_pulls(visit.model, visit.bundles + v)
                 prepare_variances(visit.model, visit.bundles + v)
 
     @property
@@ -228,6 +231,10 @@ cdef class Job(Memory):
     @property
     def counts(self):
         return self.some_sums(self.run.visit.model.sums.size, 1)[:, 0]
+
+    @property
+    def filled(self):
+        return self.some_sums(self.run.visit.model.sums.filled, self.run.visit.model.n_samples)
 
     @property
     def covariate_sums(self):

@@ -17,6 +17,7 @@ class Job:
     sums: Floats
     stored: Floats
     counts: Floats
+    filled: Floats
     covariate_sums: Floats
     offsets: Floats
     bounds: Floats

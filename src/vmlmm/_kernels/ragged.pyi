@@ -23,3 +23,12 @@ def unit_moments(
     n_threads: int,
 ) -> None: ...
 def unit_summaries(y: Floats, indptr: Ints) -> tuple[Floats, Floats]: ...
+def unit_keys(
+    y: Floats,
+    indptr: Ints,
+    schedule: Int32s,
+    schedule_start: Ints,
+    schedule_rows: Int32s,
+    row_key: Floats,
+    coefficient: Floats,
+) -> tuple[Floats, Floats]: ...

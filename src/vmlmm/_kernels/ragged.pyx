@@ -137,3 +137,29 @@ def unit_summaries(const double[::1] y, const int64_t[::1] indptr):
                 total += (y[t] - mean[i]) * (y[t] - mean[i])
             squares[i] = total
     return np.asarray(mean), np.asarray(squares)
+
+
+def unit_keys(
+    const double[::1] y, const int64_t[::1] indptr, const int32_t[::1] schedule, const int64_t[::1] schedule_start,
+    const int32_t[::1] schedule_rows, const double[::1] row_key, const double[::1] coefficient,
+):
+    """Two keys to sort units by, of which the second breaks ties.
+
+    The first is Σ (y − ȳ)³, whose order neither the scale of y nor the order of the samples changes.
+    The second is Σ_t coefficient[t] (y_t + row_key of its design row). The coefficients repeat.
+    """
+    cdef int64_t n = indptr.shape[0] - 1, i, t, first, place
+    cdef double[::1] skew = np.zeros(n), key = np.zeros(n)
+    cdef double mean, value
+    with nogil:
+        for i in range(n):
+            first, place, mean = schedule_start[schedule[i]] - indptr[i], 0, 0.0
+            for t in range(indptr[i], indptr[i + 1]):
+                mean += y[t]
+                key[i] += coefficient[place] * (y[t] + row_key[schedule_rows[first + t]])
+                place = place + 1 if place + 1 < coefficient.shape[0] else 0
+            mean /= max(1, indptr[i + 1] - indptr[i])
+            for t in range(indptr[i], indptr[i + 1]):
+                value = y[t] - mean
+                skew[i] += value * value * value
+    return np.asarray(skew), np.asarray(key)

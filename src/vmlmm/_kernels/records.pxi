@@ -22,6 +22,7 @@ cdef struct SumsIndex:
     int64_t size        # Σ q
     int64_t weight      # Σ q w
     int64_t bound       # the units' part of the bound
+    int64_t filled      # Σ q w f by sample; see gaps.pxi
     int64_t absorbed    # Σ q w ZᵀDW K WᵀDZ, lower triangle
     int64_t own         # Σ q w E[xᵀWᵀWx − 2 xᵀWᵀy] by block, x being the unit effect
     int64_t second      # Σ q w E|x|²
@@ -44,6 +45,8 @@ cdef struct Model:
     const int32_t* position     # of β, then b, in θ
     const int32_t* auxiliary    # for each coordinate, its auxiliary row of θ's precision, or −1
     Slots zy, wy, zz, wz, ww
+    int n_samples               # rows of `loadings`; none unless the units are whitened and have gaps
+    const double* loadings      # A, samples × coordinates
     const double* full_zz       # ZᵀZ with nothing missing. Schedules refer to it as the slot after the last
     Sparse prior_precision      # of β, lower triangle
     const double* prior_mean
@@ -54,6 +57,12 @@ cdef struct Model:
     int64_t n_parameters
     SumsIndex sums
 
+cdef struct Gaps:
+    const int64_t* start
+    const int32_t* cell
+    const int64_t* root_start
+    const double* root
+
 cdef struct Units:
     int64_t n
     const int32_t* schedule
@@ -62,6 +71,7 @@ cdef struct Units:
     const double* covariates
     const int64_t* sizes
     Sparse zz, wz, ww, counts
+    Gaps gaps
 
 cdef struct Bundle:
     # LANES components. The fields from `mean` to `log_det` are their parameters, and lie in that order.
@@ -79,6 +89,7 @@ cdef struct Bundle:
     vec* fitted         # the mean, in coordinates
     vec* moved          # mean − previous, in coordinates
     vec* spread         # the covariance, in coordinates
+    vec* pull           # g, by sample
     vec* moment_coefficients
     vec* gram_coefficients
     vec* centre         # prior mean of the unit effect, followed by its second moment
@@ -98,7 +109,8 @@ cdef struct Local:
     # What a bundle holds for the segment in hand.
     vec* matrix         # K for the collapsed family, else its inverse
     vec* offset         # WᵀDZμ
-    vec* scalars        # the constant parts of Δ and of c, then Σ q and Σ q w
+    vec* scalars        # the constant parts of Δ and of c, then Σ q, Σ q w and |h|²
+    vec* hidden         # h
     vec* effects        # E[a | z] for a tile
     vec* state_coefficients
     vec* totals
@@ -155,6 +167,7 @@ cdef struct Visit:
     bint paired             # lanes 2t and 2t + 1 are a mixture of their own
     bint given              # take q as it is
     bint fresh              # w = 1
+    bint keep_shares        # `q` is left holding q w τ
     double df               # infinite: Gaussian
     const double* df_terms  # the Student-t constant for each number of observations
     vec* stored
@@ -194,9 +207,11 @@ cdef class Structure(Memory):
         self.slots(structure.ww, &model.ww)
         model.separable = 0 < model.n_effects == model.effects.size == model.wy.n
         model.full_zz = self.doubles(structure.full_zz, model.zz.n)
+        model.n_samples = len(structure.loadings)
+        model.loadings = self.doubles(structure.loadings, model.n_samples * model.coordinates.n)
         model.prior_precision = sparse(self, structure.place(prior.beta_precision), model.theta.n)
         model.prior_mean = self.doubles(structure.scatter(prior.beta_mean), model.theta.n)
-        model.prior_log_det = np.linalg.slogdet(prior.beta_precision)[1]
+        model.prior_log_det = prior.log_determinant
         model.prior_shape = self.doubles(prior.shape, model.n_variances)
         model.prior_scale = self.doubles(prior.scale, model.n_variances)
         model.gate_precision = prior.delta_precision[0, 0]
@@ -208,7 +223,8 @@ cdef class Structure(Memory):
         at.gram = at.gate + n_covariates
         at.counts = at.gram + model.zz.n + 1
         at.size = at.counts + model.n_blocks
-        at.weight, at.bound, at.absorbed = at.size + 1, at.size + 2, at.size + 3
+        at.weight, at.bound, at.filled = at.size + 1, at.size + 2, at.size + 3
+        at.absorbed = at.filled + model.n_samples
         at.own = at.absorbed + (model.coordinates.size if family == COLLAPSED else 0)
         at.second = at.own + model.n_blocks
         at.spread, at.first = at.second + 1, at.second + 2
@@ -255,3 +271,8 @@ cdef class UnitTable(Memory):
         units.covariates = self.doubles(source.covariates, units.n * structure.model.n_covariates)
         units.zz, units.wz = sparse(self, source.zz, n_schedules), sparse(self, source.wz, n_schedules)
         units.ww, units.counts = sparse(self, source.ww, n_schedules), sparse(self, source.counts, n_schedules)
+        if structure.model.n_samples:
+            units.gaps.start = self.longs(source.gaps.start, n_schedules + 1)
+            units.gaps.root_start = self.longs(source.gaps.root_start, n_schedules + 1)
+            units.gaps.cell = self.ints(source.gaps.cell, units.gaps.start[n_schedules])
+            units.gaps.root = self.doubles(source.gaps.root, units.gaps.root_start[n_schedules])

@@ -28,6 +28,10 @@ cdef void report_collapsed(
             variance[c] = fmax(0.0, variance[c] - mean[c] * mean[c])
         if visit.gradients != NULL:
             report_gradient(visit, schedule, work.moments[u], mean, start + u)
+            if visit.model.n_samples:
+                add_gap_gradient(
+                    visit, schedule, work.local, visit.gradients + (start + u) * visit.model.coordinates.n
+                )
 
 
 cdef void report_gradient(

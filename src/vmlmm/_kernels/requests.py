@@ -4,7 +4,16 @@ import math
 from typing import NamedTuple
 
 from vmlmm._kernels.host import GateUpdate
-from vmlmm._utils.arrays import Floats, Ints
+from vmlmm._utils.arrays import Floats, Int32s, Ints
+
+
+class Gaps(NamedTuple):
+    """The missing cells of each schedule, and the packed rows of L⁻¹ that go with them; see `gaps.pxi`."""
+
+    start: Ints
+    cell: Int32s
+    root_start: Ints
+    root: Floats
 
 
 class Start(NamedTuple):
@@ -56,6 +65,7 @@ class Keep(NamedTuple):
     """The attributes of the job, by unit, that are to be filled."""
 
     responsibilities: bool = False
+    shares: bool = False  # `responsibilities` holds q w τ in place of q
     report: bool = False
     gradients: bool = False  # where each unit would pull the first component's mean
     frozen: bool = False  # for another job's `Share`. The job then does nothing else

@@ -36,6 +36,10 @@ class MLMM(Estimator):
         Exactly this many components. By default the search chooses.
     max_components : int, optional
         At most this many.
+    covariance : {"auto", "learned", "fixed"}, optional
+        The covariance within a cluster. "learned" is a matrix over the samples that all clusters share, and
+        "fixed" is only what W and the error blocks express. With "auto" the evidence decides. By default
+        it does so for a bare matrix, while a `Data` is fitted as it is spelled out.
     algorithm : {"collapsed", "uncentered", "partially_centered", "fully_centered"}
         The variational family. The last three are the paper's Algorithms 1, 2 (X = W) and 3 (X = W = V).
     search : {"refined", "greedy"}
@@ -67,6 +71,8 @@ class MLMM(Estimator):
         Each unit's most probable cluster. A search numbers them by size.
     responsibilities_, gating_probabilities_ : arrays of shape (n, k)
         The probabilities of membership, after and before a unit's observations are seen.
+    covariance_ : {"learned", "fixed"}
+        The model that was kept.
     posterior_ : Posterior
     log_evidence_ : float
     evidence_by_k_ : dict
@@ -102,6 +108,7 @@ class MLMM(Estimator):
         n_components: int | None = None,
         *,
         max_components: int | None = None,
+        covariance: Literal["auto", "learned", "fixed"] | None = None,
         algorithm: str = "collapsed",
         search: str = "refined",
         df: float | Literal["auto"] = "auto",
@@ -116,6 +123,7 @@ class MLMM(Estimator):
     ) -> None:
         self.n_components = n_components
         self.max_components = max_components
+        self.covariance = covariance
         self.algorithm = algorithm
         self.search = search
         self.df = df
@@ -242,6 +250,11 @@ class MLMM(Estimator):
         return self._solution
 
     @property
+    def covariance_(self) -> str:
+        """Whether the covariance within a cluster is "learned" or "fixed"."""
+        return "fixed" if self._fitted.learned is None else "learned"
+
+    @property
     def posterior_(self) -> Posterior:
         """The components' posterior."""
         return self._fitted.posterior()
@@ -294,9 +307,9 @@ class MLMM(Estimator):
 
     def _assign(self, data: Data | ArrayLike) -> Assignment:
         with single_threaded_blas():
-            data = self._new_data(data)
-            sweeper, mixture = prediction.bind(self._fitted, data, thread_count(self._settings().n_threads))
-            return prediction.assign(sweeper, mixture, data.U)
+            return prediction.predict(
+                self._fitted, self._new_data(data), thread_count(self._settings().n_threads)
+            )
 
     def predict_proba(self, data: Data | ArrayLike) -> Floats:
         """Membership probabilities of new units, which may have their own times and missing cells."""

@@ -2,29 +2,90 @@
 
 import numpy as np
 
-from vmlmm._utils.arrays import Floats, Ints
+from vmlmm._model.shapes import Shapes
+from vmlmm._utils.arrays import Bools, Floats, Ints
+from vmlmm._utils.kmeans import kmeans, lloyd, nearest
 
-FLAT = 0.1  # curves with less than this share of the mean squared amplitude count as flat
+FLAT = 0.1  # curves with less than this share of the mean squared amplitude count as flat,
+QUIET = 0.25  # if it is also less than this share of their error variance
 SIZE_POWER = 0.75  # Ward's is 1, which cuts a large group in two before it sets a small one apart
 EMPHASIS = 0.75  # each principal direction of the curves is weighted by its spread to this power
-KEPT = 0.8  # the default patterns keep this share of the variation between components
-MOST = 12
+SAME = 0.1  # squared distance, between curves of about unit length, within which they are one shape
+MINOR, SAME_IF_MINOR = 0.01, 0.5  # the same for a component with less than this share of the units
+SURE = 0.87  # shapes are distinct if two draws of a unit's shape agree this often
+MOST_SHAPES = 20
+KEPT = 0.8  # in a continuum, the default patterns keep this share of the variation between components
+MOST = 12  # and are at most this many; as many shapes anchor the tree
+STARTS, SKETCH = 30, 1500  # k-means for the anchors starts so often, on so many units
 
 
-def shape_tree(curves: Floats, sizes: Floats) -> Floats:
-    """Merge the groups whose mean curves are most alike in shape, small ones first. A SciPy linkage matrix.
-
-    `curves` are measured from the overall mean of y. A merge of m and n units costs
-    (mn/(m + n))^SIZE_POWER times the squared distance between the curves scaled to about unit length.
-    """
-    k = len(curves)
+def find_patterns(shapes: Shapes, sizes: Floats, overlap: Floats) -> tuple[Floats, int]:
+    """A SciPy linkage matrix over the components, and the default number of patterns. `overlap` is qᵀq."""
     sizes = sizes + 1e-9
+    curves = _clipped(shapes.components, sizes)
+    amplitudes = (curves**2).sum(axis=1)
+    least = FLAT * sizes @ amplitudes / sizes.sum() + 1e-300
+    flat = amplitudes <= np.minimum(least, QUIET * shapes.noise)
+    groups = _distinct_shapes(curves / np.sqrt(amplitudes + least)[:, None] * ~flat[:, None], sizes, overlap)
+    if groups is not None:
+        return _tree(curves, sizes, groups), len(set(groups))
+    groups = np.where(flat, -1, np.arange(len(sizes)))
+    if len(set(groups)) > MOST:
+        groups = _anchored(curves, sizes, flat, shapes.units)
+    tree = _tree(curves, sizes, groups)
+    return tree, _enough(tree, curves, sizes, flat)
+
+
+def _clipped(curves: Floats, sizes: Floats) -> Floats:
+    """No curve longer than ten times that of nine units in ten, so that a wild row cannot set the scale."""
+    lengths = np.linalg.norm(curves, axis=1) + 1e-300
+    order = np.argsort(lengths)
+    usual = lengths[order[np.searchsorted(np.cumsum(sizes[order]), 0.9 * sizes.sum())]]
+    wild = (lengths > 10 * usual) & (sizes < max(2, 1e-3 * sizes.sum()))
+    return np.asarray(curves * np.where(wild, 10 * usual / lengths, 1)[:, None])
+
+
+def _distinct_shapes(directions: Floats, sizes: Floats, overlap: Floats) -> Ints | None:
+    """For each component, the largest of its shape. None if the shapes are many, or run into each other."""
+    lengths = (directions**2).sum(axis=1)
+    distances = lengths + lengths[:, None] - 2 * directions @ directions.T
+    minor = sizes < MINOR * sizes.sum()
+    leaders: list[int] = []
+    for j in np.argsort(-sizes, kind="stable").tolist():
+        if distances[j, leaders].min(initial=np.inf) > (SAME_IF_MINOR if minor[j] else SAME):
+            leaders.append(j)
+    group = np.array(leaders)[distances[:, leaders].argmin(axis=1)]
+    together = group == group[:, None]
+    to_others = np.where(together | minor, np.inf, distances).min(axis=1)
+    apart = minor | (2 * distances[np.arange(len(group)), group] < to_others)
+    distinct = len(leaders) <= MOST_SHAPES and apart.all() and overlap[together].sum() >= SURE * overlap.sum()
+    return group if distinct else None
+
+
+def _anchored(curves: Floats, sizes: Floats, flat: Bools, units: Floats) -> Ints:
+    """Each component's nearest of a dozen shapes, found in the units' own curves, which no seed affects."""
+    points, weights = (units, np.ones(len(units))) if len(units) > 4 * MOST else (curves, sizes)
+    step = 1 + len(points) // SKETCH
+    centres = kmeans(points[::step], weights[::step], MOST, np.random.default_rng(0), STARTS, steps=12)
+    centres = lloyd(points, weights, centres, steps=100)[0]
+    if flat.any() and len(centres) > 1:
+        centres = np.delete(centres, (centres**2).sum(axis=1).argmin(), axis=0)
+    return np.where(flat, -1, nearest(curves, centres))
+
+
+def _tree(curves: Floats, sizes: Floats, groups: Ints) -> Floats:
+    """Merge the sets whose mean curves are most alike in shape, small ones first, and within `groups` first.
+
+    A merge of m and n units costs (mn/(m + n))^SIZE_POWER times the squared distance between the curves
+    scaled to about unit length.
+    """
+    k, sizes = len(curves), sizes.copy()
     # The directions in which many units differ count for more than the quirks of one component.
     _, spread, directions = np.linalg.svd(curves * np.sqrt(sizes)[:, None], full_matrices=False)
     curves = curves @ directions.T * spread**EMPHASIS
     flat = FLAT * sizes @ (curves**2).sum(axis=1) / sizes.sum() + 1e-300
     names, leaves = np.arange(k), np.ones(k)
-    cost = np.empty((k, k))
+    cost, together = np.empty((k, k)), groups == groups[:, None]
 
     def price(j: int) -> None:
         shapes = curves / np.sqrt((curves**2).sum(axis=1, keepdims=True) + flat)
@@ -35,9 +96,10 @@ def shape_tree(curves: Floats, sizes: Floats) -> Floats:
 
     for j in range(k):
         price(j)
-    tree = np.empty((k - 1, 4))
+    tree, inner_steps = np.empty((k - 1, 4)), k - len(set(groups))
     for step in range(k - 1):
-        a, b = np.unravel_index(cost.argmin(), cost.shape)
+        allowed = np.where(together, cost, np.inf) if step < inner_steps else cost
+        a, b = np.unravel_index(allowed.argmin(), cost.shape)
         leaves[a] += leaves[b]
         tree[step] = *sorted(names[[a, b]]), np.sqrt(cost[a, b]), leaves[a]
         curves[a] = (sizes[a] * curves[a] + sizes[b] * curves[b]) / (sizes[a] + sizes[b])
@@ -45,7 +107,7 @@ def shape_tree(curves: Floats, sizes: Floats) -> Floats:
         names[a], names[b] = k + step, -1
         cost[b] = cost[:, b] = np.inf
         price(int(a))
-    tree[:, 2] = np.maximum.accumulate(tree[:, 2])  # a merged group can come closer to a third
+    tree[:, 2] = np.maximum.accumulate(tree[:, 2])  # a merged set can come closer to a third
     return tree
 
 
@@ -59,12 +121,14 @@ def cut(tree: Floats, sizes: Floats, n: int) -> Ints:
     return np.argsort(np.lexsort((first, -np.bincount(group, sizes))))[group].astype(np.int64)
 
 
-def default_count(tree: Floats, curves: Floats, sizes: Floats) -> int:
-    """The fewest patterns that keep 80% of the variation between the components' curves, and at most 12."""
+def _enough(tree: Floats, curves: Floats, sizes: Floats, flat: Bools) -> int:
+    """The fewest patterns that keep 80% of the variation between the curves and set the flat ones apart."""
     curves = curves - sizes @ curves / sizes.sum()
     total, most = sizes @ (curves**2).sum(axis=1), min(MOST, len(sizes))
     for n in range(2, most):
-        members = (cut(tree, sizes, n) == np.arange(n)[:, None]) * (sizes + 1e-9)
-        if ((members @ curves) ** 2).sum(axis=1) @ (1 / members.sum(axis=1)) >= KEPT * total:
+        pattern = cut(tree, sizes, n)
+        members = (pattern == np.arange(n)[:, None]) * sizes
+        kept = ((members @ curves) ** 2).sum(axis=1) @ (1 / members.sum(axis=1))
+        if kept >= KEPT * total and not np.isin(pattern[~flat], pattern[flat]).any():
             return n
     return most

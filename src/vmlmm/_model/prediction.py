@@ -6,17 +6,20 @@ import numpy as np
 from scipy import special
 
 from vmlmm._data.data import Data, Rows
+from vmlmm._inference.covariance.units import WhitenedUnits
 from vmlmm._inference.gating import probabilities
 from vmlmm._inference.structure import KernelStructure
 from vmlmm._inference.sweeper import Mixture, Sweeper, kept
 from vmlmm._inference.units import Units, covariates
 from vmlmm._kernels import TAU_A
 from vmlmm._kernels.requests import Keep, Stop
+from vmlmm._model.learned_prediction import AtOtherSamples, assign_whitened, on_own_samples, whiten
 from vmlmm._model.solution import Assignment, Solution
 from vmlmm._utils.arrays import Floats, even_width
 from vmlmm._utils.errors import InputError
 
 SETTLE = 60  # updates of q(a) and q(z) in turn, for the paper's families
+SURE = 1e12  # so large a shape makes E[log τ] equal to log E[τ]
 
 
 def check_design(solution: Solution, rows: Rows, names: str = "XWV") -> None:
@@ -30,8 +33,7 @@ def check_design(solution: Solution, rows: Rows, names: str = "XWV") -> None:
         )
 
 
-def bind(solution: Solution, data: Data, n_threads: int) -> tuple[Sweeper, Mixture]:
-    """The kernels' view of these units, and of the mixture."""
+def check_data(solution: Solution, data: Data) -> None:
     check_design(solution, data._rows)
     solution.family.check(data._rows)
     width = solution.delta.shape[1]
@@ -40,10 +42,27 @@ def bind(solution: Solution, data: Data, n_threads: int) -> tuple[Sweeper, Mixtu
         raise InputError(f"the model was fitted with {width} gating covariates, but the data have {found}")
     if not solution.gated and covariates(data) is not None:
         raise InputError("the data have gating covariates U, but the model was fitted without")
+
+
+def bind(solution: Solution, data: Data, n_threads: int) -> tuple[Sweeper, Mixture]:
+    """The kernels' view of these units, and of a mixture with a fixed covariance."""
     structure = KernelStructure.of(data, solution.n_blocks, solution.prior.beta_precision != 0)
     units = Units(data, structure, solution.prior, n_threads, gated=solution.gated)
     sweeper = Sweeper(units, structure, solution.prior, solution.family, n_threads)
     return sweeper, Mixture(sweeper.pack(solution.components), solution.delta, solution.df)
+
+
+def predict(solution: Solution, data: Data, n_threads: int) -> Assignment:
+    """Each new unit's posterior."""
+    check_data(solution, data)
+    if (learned := solution.learned) is None:
+        return assign(*bind(solution, data, n_threads), data.U)
+    if (own := on_own_samples(solution, data)) is None:
+        other = AtOtherSamples(solution, learned)
+        return other.in_design(predict(other.solution, other.data(data), n_threads))
+    assert solution.grid is not None
+    sweeper, mixture = whiten(solution, learned, own, n_threads)
+    return assign_whitened(learned, sweeper, mixture, solution.grid, solution.prior.y_scale, data.U)
 
 
 def assign(sweeper: Sweeper, mixture: Mixture, U: Floats | None, q: Floats | None = None) -> Assignment:
@@ -74,13 +93,33 @@ def assign(sweeper: Sweeper, mixture: Mixture, U: Floats | None, q: Floats | Non
 
 def log_density(solution: Solution, data: Data, n_threads: int) -> Floats:
     """log p(y_i) with the unit effects integrated out and the components at their estimates."""
-    parts = solution.components
-    sure = 1e12 / parts.shape  # so large a shape makes E[log τ] equal to log E[τ]
-    point = replace(
-        parts, covariance=0 * parts.covariance, shape=parts.shape * sure, scale=parts.scale * sure
-    )
-    sweeper, mixture = bind(replace(solution, components=point), data, n_threads)
-    density = sweeper.integrated(mixture, Keep(report=True)).report.density
+    check_data(solution, data)
+    if (learned := solution.learned) is None:
+        parts = solution.components
+        point = replace(
+            parts,
+            covariance=0 * parts.covariance,
+            shape=np.full_like(parts.shape, SURE),
+            scale=parts.scale * SURE / parts.shape,
+        )
+        sweeper, mixture = bind(replace(solution, components=point), data, n_threads)
+        constants = -np.diff(data.indptr)[sweeper.units.order] * np.log(solution.prior.y_scale)
+    elif (own := on_own_samples(solution, data)) is None:
+        other = AtOtherSamples(solution, learned)
+        return log_density(other.solution, other.data(data), n_threads)
+    else:
+        old, frame = learned.parts, learned.frame
+        sure = replace(
+            old,
+            variance=0 * old.variance,
+            shape=np.full_like(old.shape, SURE),
+            scale=old.scale * SURE / old.shape,
+        )
+        frame = replace(frame, unit_term=float(np.linalg.slogdet(frame.rotation)[1]))
+        sweeper, mixture = whiten(solution, replace(learned, parts=sure, frame=frame), own, n_threads)
+        assert isinstance(sweeper.units, WhitenedUnits)
+        constants = sweeper.units.constants
+    density = sweeper.integrated(mixture, Keep(report=True)).report.density + constants
     if solution.gated:
         density -= special.logsumexp(sweeper.units.covariates @ even_width(solution.delta).T, axis=1)
-    return np.asarray(sweeper.units.restore(density) - np.diff(data.indptr) * np.log(solution.prior.y_scale))
+    return sweeper.units.restore(density)

@@ -14,6 +14,8 @@ from vmlmm._search.state import Goal
 from vmlmm._utils.checks import real_number, whole_number
 from vmlmm._utils.errors import InputError
 
+COVARIANCES = ("auto", "learned", "fixed")
+MOST_COMPONENTS = 1000  # that can be asked for; the search's time grows with their square
 GAUSSIAN_DF = 1e8  # beyond it, log(1 + Δ/ν) loses more digits than ν adds
 
 
@@ -25,6 +27,7 @@ class Settings:
     max_components: int | None
     family: Family
     search: str
+    covariance: str | None
     df: float
     tune_df: bool
     priors: Priors | None
@@ -54,7 +57,19 @@ class Settings:
         )
         if df < math.inf and not family.collapsed:
             raise InputError(f"df={df:g} needs algorithm='collapsed': the paper's algorithms are Gaussian")
-        exactly, most = count("n_components"), count("max_components")
+        covariance = given["covariance"]
+        if covariance is not None and not (isinstance(covariance, str) and covariance in COVARIANCES):
+            raise InputError(
+                f"covariance must be one of {', '.join(map(repr, COVARIANCES))}, not {covariance!r}"
+            )
+        if not family.collapsed or given["search"] == "greedy":
+            if covariance == "learned":
+                raise InputError(
+                    "covariance='learned' needs algorithm='collapsed' and search='refined': "
+                    "the paper's algorithms have a fixed covariance"
+                )
+            covariance = "fixed"
+        exactly, most = count("n_components", MOST_COMPONENTS), count("max_components")
         if exactly is not None and most is not None and exactly > most:
             raise InputError(f"n_components ({exactly}) is above max_components ({most})")
         for name, kind, wanted in (
@@ -69,6 +84,7 @@ class Settings:
             most,
             family,
             given["search"],
+            covariance,
             df if df <= GAUSSIAN_DF else math.inf,
             auto and family.collapsed,
             given["priors"],

@@ -12,6 +12,7 @@ from vmlmm._inference.components import Components
 from vmlmm._inference.families import Family
 from vmlmm._inference.priors import WorkingPrior
 from vmlmm._kernels import TAU_A, TAU_B, TAU_ERROR
+from vmlmm._model.learned import LearnedMixture
 from vmlmm._utils.arrays import Floats, Ints
 
 
@@ -83,6 +84,7 @@ class Solution:
     """`components` are on the working scale of `prior`; bounds and evidence are on the user's.
 
     `sizes` counts the labels. `grid` has a design row per column of the matrix that was fitted, if one was.
+    With a `learned` covariance, `components` are its nearest in the terms of the design.
     """
 
     family: Family
@@ -106,6 +108,7 @@ class Solution:
     ids: NDArray[Any] | None
     U: Floats | None
     assignment: Assignment
+    learned: LearnedMixture | None = None
 
     @property
     def k(self) -> int:
@@ -129,7 +132,7 @@ class Solution:
         return Posterior(
             parts.mean[:, :p] * unit + self.prior.origin,
             covariance[:, :p, :p],
-            parts.mean[:, p:] * unit,
+            parts.mean[:, p:] * unit + self.prior.cluster_origin,
             covariance[:, p:, p:],
             shape[:, TAU_A],
             scale[:, TAU_A],
@@ -143,7 +146,7 @@ class Solution:
 
     def means(self, rows: Rows) -> Floats:
         """Xβ + Vb, of shape (k, rows)."""
-        return self.components.mean @ rows.Z.T * self.prior.y_scale + rows.X @ self.prior.origin
+        return self.components.mean @ rows.Z.T * self.prior.y_scale + self.prior.centre(rows)
 
     def curves(self, rows: Rows, level: float, groups: Ints) -> Curves:
         """The curve of each group of components: their mean, weighted by size."""

@@ -6,17 +6,19 @@ from typing import Any
 import numpy as np
 
 from vmlmm._data.data import Rows
-from vmlmm._inference.components import Components
-from vmlmm._inference.families import FAMILIES
+from vmlmm._inference.components import Components, DiagonalComponents
+from vmlmm._inference.covariance.archive import from_archive, to_arrays
+from vmlmm._inference.families import FAMILIES, Family
 from vmlmm._inference.priors import Priors, WorkingPrior
 from vmlmm._kernels import TAU_ERROR
+from vmlmm._model.learned import LearnedMixture
 from vmlmm._model.solution import Assignment, Solution
 from vmlmm._utils import archive
 from vmlmm._utils.archive import Archive, FilePath
 from vmlmm._utils.checks import whole_number
 from vmlmm._version import __version__
 
-FORMAT = 1
+FORMAT = 2
 
 
 def save(
@@ -30,6 +32,8 @@ def save(
         "algorithm": solution.family.name,
         "unit": solution.prior.y_scale,
         "gated": solution.gated,
+        "learned": solution.learned is not None,
+        "samples": None if solution.learned is None else solution.learned.samples,
         "df": None if solution.df == math.inf else solution.df,
         "log_evidence": solution.log_evidence,
         "converged": solution.converged,
@@ -43,17 +47,33 @@ def save(
         name: getattr(solution, name)
         for name in ("delta", "delta_covariance", "lower_bounds", "sizes", "tree", "U")
     }
-    parts = {
-        "prior": solution.prior,
-        "component": solution.components,
-        "unit": solution.assignment,
-        "grid": solution.grid,
+    prior, components, units = solution.prior, solution.components, solution.assignment
+    arrays |= {
+        "prior_origin": prior.origin,
+        "prior_cluster_origin": prior.cluster_origin,
+        "prior_beta_mean": prior.beta_mean,
+        "prior_beta_precision": prior.beta_precision,
+        "prior_delta_precision": prior.delta_precision,
+        "prior_shape": prior.shape,
+        "prior_scale": prior.scale,
+        "component_mean": components.mean,
+        "component_covariance": components.covariance,
+        "component_shape": components.shape,
+        "component_scale": components.scale,
+        "unit_responsibilities": units.responsibilities,
+        "unit_weights": units.weights,
+        "unit_effects": units.effects,
+        "unit_effect_variances": units.effect_variances,
     }
-    for prefix, part in parts.items():
-        arrays |= {
-            f"{prefix}_{name}": value
-            for name, value in (vars(part) if part else {}).items()
-            if name != "y_scale"  # the header has it, as "unit"
+    if (grid := solution.grid) is not None:
+        arrays |= {"grid_X": grid.X, "grid_W": grid.W, "grid_V": grid.V, "grid_blocks": grid.blocks}
+    if (learned := solution.learned) is not None:
+        arrays |= to_arrays(learned.space, learned.frame) | {
+            "learned_mean": learned.parts.mean,
+            "learned_variance": learned.parts.variance,
+            "learned_shape": learned.parts.shape,
+            "learned_scale": learned.parts.scale,
+            "learned_level_sums": learned.level_sums,
         }
     archive.write(path, "model", FORMAT, header, arrays)
 
@@ -78,6 +98,8 @@ def load(path: FilePath) -> tuple[Solution, dict[str, Any], dict[str, Any], str]
     """The solution, the estimator's arguments, the annex, and the digest of the data."""
     with archive.reading(path, "model", FORMAT) as file:
         parameters = dict(file.header["parameters"])
+        if file.header["format_version"] == 1:
+            parameters["covariance"] = "fixed"
         if parameters["priors"] is not None:
             parameters["priors"] = Priors(**parameters["priors"])
         return _solution(file), parameters, dict(file.header["annex"]), str(file.header["data_digest"])
@@ -107,11 +129,13 @@ def _solution(file: Archive) -> Solution:
         X = floats("grid_X", None, p)
         W, V = floats("grid_W", len(X), s1), floats("grid_V", len(X), width - p)
         grid = Rows.checked(X, W, V, floats("grid_blocks", len(X)), None, "sample")
+    first_format = header["format_version"] == 1
     ids = None if header["ids"] is None else np.array(header["ids"], dtype=object).reshape(n)
     return Solution(
         family=family,
         prior=WorkingPrior(
             origin,
+            np.zeros(width - p) if first_format else floats("prior_cluster_origin", width - p),
             unit,
             floats("prior_beta_mean", p),
             floats("prior_beta_precision", p, p),
@@ -148,4 +172,25 @@ def _solution(file: Archive) -> Solution:
             effects,
             floats("unit_effect_variances", n, s1),
         ),
+        learned=None if first_format or not header["learned"] else _learned(file, k, grid, family),
     )
+
+
+def _learned(file: Archive, k: int, grid: Rows | None, family: Family) -> LearnedMixture:
+    (space, frame), floats, samples = from_archive(file), file.floats, file.header["samples"]
+    m, p = len(space.pooled), len(frame.spreads)
+    if (
+        grid is None
+        or len(grid.X) != m
+        or not family.collapsed
+        or (samples is not None and len(samples) != m)
+    ):
+        raise ValueError("its covariance does not suit its design")
+    parts = DiagonalComponents(
+        floats("learned_mean", k, p),
+        floats("learned_variance", k, p, positive=True),
+        floats("learned_shape", k, TAU_ERROR + 1, positive=True),
+        floats("learned_scale", k, TAU_ERROR + 1, positive=True),
+    )
+    names = None if samples is None else [str(name) for name in samples]
+    return LearnedMixture(space, frame, parts, floats("learned_level_sums", k, 3), names)

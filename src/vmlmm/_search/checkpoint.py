@@ -1,7 +1,9 @@
 """A search's state on disk."""
 
 import os
+from typing import Any
 
+from vmlmm._inference.covariance.archive import from_archive, to_arrays
 from vmlmm._inference.runs import Fit
 from vmlmm._inference.sweeper import Mixture
 from vmlmm._search.state import State
@@ -21,15 +23,19 @@ class Checkpoint:
         fit = state.fit
         header = {
             "identity": self.identity,
-            "state": {**vars(state), "fit": None, "evidence_by_k": list(state.evidence_by_k.items())},
+            "state": vars(state)
+            | dict.fromkeys(("fit", "space", "frame"))
+            | {"evidence_by_k": list(state.evidence_by_k.items())},
             "fit": [fit.mixture.df, fit.bounds, fit.evidence, fit.converged],
         }
-        arrays = {
+        arrays: dict[str, Any] = {
             "parameters": fit.mixture.parameters,
             "delta": fit.mixture.delta,
             "counts": fit.counts,
             "q": fit.q,
         }
+        if state.space is not None and state.frame is not None:
+            arrays |= to_arrays(state.space, state.frame)
         archive.write(self.path, "checkpoint", VERSION, header, arrays)
 
     def load(self) -> State | None:
@@ -47,6 +53,8 @@ class Checkpoint:
             state = State(**file.header["state"])
             state.fit = Fit(mixture, file.floats("counts", k), tuple(bounds), evidence, converged, q)
             state.evidence_by_k = dict(file.header["state"]["evidence_by_k"])
+            if "frame_rotation" in file:
+                state.space, state.frame = from_archive(file)
         if differing:
             raise InputError(
                 f"the checkpoint {self.path} is of a search with other {' and '.join(differing)}; "

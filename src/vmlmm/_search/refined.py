@@ -20,8 +20,15 @@ def step(engine: Engine, state: State, goal: Goal, rng: np.random.Generator) -> 
     """Make the cheapest kind of move that helps. Returns whether there was one."""
     current = Round(engine, state, goal, rng)
     better = current.improve()
-    state.fit = better or current.without_empty()
+    state.fit = better or without_empty(engine, state.fit, goal)
     return better is not None
+
+
+def without_empty(engine: Engine, fit: Fit, goal: Goal) -> Fit:
+    """The fit less the components that are no unit's most likely one."""
+    while (empty := np.flatnonzero(engine.survey(fit).members == 0)[: fit.k - goal.fewest]).size:
+        fit = moves.without(engine, fit, empty.tolist())
+    return fit
 
 
 def is_narrow(move: Move) -> bool:
@@ -157,11 +164,3 @@ class Round:
         new = moves.apply(self.engine, other.fit, [max(found, key=lambda move: move.gain)])
         gained = new.evidence - self.fit.evidence > max(GAIN, 1e-5 * abs(self.fit.evidence))
         return new if gained and self.is_as_full(new) else None
-
-    def without_empty(self) -> Fit:
-        """The fit less the components that are no unit's most likely one."""
-        fit, members = self.fit, self.survey.members
-        while (empty := np.flatnonzero(members == 0)[: fit.k - self.goal.fewest]).size:
-            fit = moves.without(self.engine, fit, empty.tolist())
-            members = self.engine.survey(fit).members
-        return fit

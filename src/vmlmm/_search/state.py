@@ -2,7 +2,12 @@
 
 from dataclasses import dataclass, field
 
+from vmlmm._inference.covariance.frame import Frame
+from vmlmm._inference.covariance.learner import Framed
+from vmlmm._inference.covariance.space import SampleSpace
 from vmlmm._inference.runs import Fit
+
+PILOT = 4000  # a search of several times as many units starts on a sample of this many
 
 
 @dataclass(frozen=True)
@@ -17,7 +22,10 @@ class Goal:
 @dataclass
 class State:
     """`failed` holds a sketch of the units of each move not worth retrying, by kind; `resisting`, the
-    components that the greedy search no longer tries to split."""
+    components that the greedy search no longer tries to split.
+
+    A learned covariance has a `space` and a `frame`.
+    """
 
     fit: Fit
     seed: int
@@ -26,6 +34,16 @@ class State:
     evidence_by_k: dict[int, float] = field(default_factory=dict)
     failed: dict[str, list[list[float]]] = field(default_factory=dict)
     resisting: list[int] = field(default_factory=list)
+    space: SampleSpace | None = None
+    frame: Frame | None = None
+
+    @property
+    def framed(self) -> Framed:
+        assert self.frame is not None
+        return Framed(self.frame, self.fit)
+
+    def hold(self, now: Framed) -> None:
+        self.frame, self.fit = now.frame, now.fit
 
     def note(self, k: int, evidence: float) -> None:
         self.evidence_by_k[k] = max(evidence, self.evidence_by_k.get(k, evidence))

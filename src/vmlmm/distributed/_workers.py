@@ -6,6 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from vmlmm._data.data import Data, Rows
+from vmlmm._inference.covariance.frame import Frame, Statistics
+from vmlmm._inference.covariance.space import SampleSpace
+from vmlmm._inference.covariance.units import GridUnits, WhitenedUnits
 from vmlmm._inference.families import COLLAPSED
 from vmlmm._inference.gating import Gating
 from vmlmm._inference.priors import WorkingPrior
@@ -21,13 +24,47 @@ from vmlmm._utils.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
-class Common:
-    """What all shards have in common."""
+class Fixed:
+    """What all shards have in common, under a fixed covariance."""
 
     grid: Rows
     structure: KernelStructure
     prior: WorkingPrior
     n_threads: int | None
+
+    def units(self, data: Data) -> Units:
+        return Units(data, self.structure, self.prior, thread_count(self.n_threads), gated=False)
+
+    def sweeper(self, units: Units) -> Sweeper:
+        return Sweeper(units, self.structure, self.prior, COLLAPSED, thread_count(self.n_threads))
+
+
+@dataclass(frozen=True)
+class Whitened:
+    """The same under a learned one. `gapped` says that some shard has missing cells."""
+
+    grid: Rows
+    space: SampleSpace
+    frame: Frame
+    prior: WorkingPrior
+    n_threads: int | None
+    gapped: bool
+
+    def units(self, data: Data) -> Units:
+        return WhitenedUnits(
+            GridUnits(data, self.space, thread_count(self.n_threads), gated=False), self.frame
+        )
+
+    def sweeper(self, units: Units) -> Sweeper:
+        return _whitened(units).sweeper(self.prior, thread_count(self.n_threads), gapped=self.gapped)
+
+
+Common = Fixed | Whitened
+
+
+def _whitened(units: Units) -> WhitenedUnits:
+    assert isinstance(units, WhitenedUnits)
+    return units
 
 
 @dataclass(frozen=True)
@@ -38,18 +75,13 @@ class Shard:
 
     @classmethod
     def of(cls, Y: Floats, common: Common) -> "Shard":
-        data = Data._on_grid(Y, common.grid)
-        return cls(
-            Y,
-            Units(data, common.structure, common.prior, thread_count(common.n_threads), gated=False),
-            common,
-        )
+        with single_threaded_blas():
+            return cls(Y, common.units(Data._on_grid(Y, common.grid)), common)
 
     @property
     def sweeper(self) -> Sweeper:
         """Made on each use: it holds pointers, and a shard must be able to move between workers."""
-        common = self.common
-        return Sweeper(self.units, common.structure, common.prior, COLLAPSED, thread_count(common.n_threads))
+        return self.common.sweeper(self.units)
 
     def __sizeof__(self) -> int:  # so that the scheduler sends tasks to shards, and not the reverse
         return self.Y.nbytes + self.units.moments.nbytes
@@ -106,8 +138,27 @@ def misfit(shard: Shard, mixture: Mixture) -> Floats:
     return shard.sweeper.misfit(mixture)
 
 
-def thin(shard: Shard, seed: list[int], fraction: float) -> Floats:
-    return shard.Y[np.random.default_rng(seed).random(len(shard.Y)) < fraction]
+def thin(Y: Floats, seed: list[int], fraction: float) -> Floats:
+    return Y[np.random.default_rng(seed).random(len(Y)) < fraction]
+
+
+def constant(shard: Shard) -> float:
+    return float(_whitened(shard.units).constants.sum())
+
+
+def statistics(shard: Shard, mixture: Mixture) -> Statistics:
+    with single_threaded_blas():
+        return _whitened(shard.units).statistics(shard.sweeper, mixture)
+
+
+def first_statistics(shard: Shard, q: Floats, df: float) -> Statistics:
+    with single_threaded_blas():
+        return _whitened(shard.units).first_statistics(q, df)
+
+
+def level_sums(shard: Shard, q: Floats, theta: Floats) -> Floats:
+    with single_threaded_blas():
+        return _whitened(shard.units).level_sums(q, theta)
 
 
 def sample(

@@ -1,0 +1,64 @@
+"""A learned covariance as the arrays of a model file or a checkpoint. docs/model-file.md names them."""
+
+import numpy as np
+
+from vmlmm._inference.covariance.frame import Frame
+from vmlmm._inference.covariance.space import SampleSpace
+from vmlmm._inference.covariance.wishart import Shrinkage
+from vmlmm._utils.archive import Archive
+from vmlmm._utils.arrays import Floats, Ints
+
+
+def to_arrays(space: SampleSpace, frame: Frame) -> dict[str, Floats | Ints]:
+    return {
+        "space_pooled": space.pooled,
+        "space_basis": space.basis,
+        "space_noise_strata": space.noise_strata,
+        "space_mean_basis": space.mean_basis,
+        "space_mean_strata": space.mean_strata,
+        "space_levels": space.levels,
+        "space_unit": np.array([space.y_scale]),
+        "space_flags": np.array([space.free_level, space.whole, space.modest_levels], np.int64),
+        "frame_rotation": frame.rotation,
+        "frame_spreads": frame.spreads,
+        "frame_noise": np.r_[frame.noise.dof, frame.noise.variances],
+        "frame_between": np.r_[frame.between.dof, frame.between.variances],
+        "frame_terms": np.array([frame.unit_term, frame.component_term, frame.divergence]),
+    }
+
+
+def from_archive(file: Archive) -> tuple[SampleSpace, Frame]:
+    floats = file.floats
+    basis = floats("space_basis", None, None)
+    m, r = basis.shape
+    mean_basis = floats("space_mean_basis", r, None)
+    p = mean_basis.shape[1]
+    rotation = floats("frame_rotation", r, r)
+    orthonormal = all(np.allclose(each.T @ each, np.eye(each.shape[1])) for each in (basis, mean_basis))
+    if not (m >= r >= p > 0 and orthonormal and np.linalg.cond(rotation) < 1e14):
+        raise ValueError("its covariance is impossible")
+
+    def stratified(strata_name: str, prior_name: str, total: int) -> tuple[Ints, Shrinkage]:
+        strata = floats(strata_name, None, positive=True).astype(np.int64)
+        if strata.sum() != total or not strata.all():
+            raise ValueError(f"{strata_name} does not add up")
+        prior = floats(prior_name, 1 + len(strata), positive=True)
+        return strata, Shrinkage(float(prior[0]), prior[1:])
+
+    noise_strata, noise = stratified("space_noise_strata", "frame_noise", r)
+    mean_strata, between = stratified("space_mean_strata", "frame_between", p)
+    free_level, whole, modest_levels = map(bool, floats("space_flags", 3))
+    space = SampleSpace(
+        pooled=floats("space_pooled", m),
+        y_scale=float(floats("space_unit", 1, positive=True)[0]),
+        basis=basis,
+        noise_strata=noise_strata,
+        mean_basis=mean_basis,
+        mean_strata=mean_strata,
+        free_level=free_level,
+        levels=floats("space_levels", 2),
+        whole=whole,
+        modest_levels=modest_levels,
+    )
+    spreads = floats("frame_spreads", p, positive=True)
+    return space, Frame(rotation, spreads, noise, between, *floats("frame_terms", 3).tolist())

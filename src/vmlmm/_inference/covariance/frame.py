@@ -1,0 +1,128 @@
+"""The coordinates in which R is the identity and B is diagonal, and the update of both."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from vmlmm._inference.components import DiagonalComponents
+from vmlmm._inference.covariance.space import SampleSpace
+from vmlmm._inference.covariance.wishart import Covariance, Multipliers, Shrinkage, posterior
+from vmlmm._inference.priors import WorkingPrior
+from vmlmm._kernels import TAU_B, TAU_ERROR
+from vmlmm._utils.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """q(R) and q(B), in the form that a sweep needs.
+
+    Attributes
+    ----------
+    rotation : of shape (r, r). The whitened unit is z = x @ rotation.
+    spreads : of length p. The mean of z's first p entries is spreads × θ, with θ ~ N(0, σ²_b I).
+        The rest have the mean zero.
+    noise, between : the priors on R and on B.
+    unit_term, component_term : what each unit and each component adds to the bound: ½ E log|R⁻¹|, and the
+        part of ½ E log|B⁻¹| that `spreads` do not account for.
+    divergence : of q(R) and q(B) from their priors.
+    """
+
+    rotation: Floats
+    spreads: Floats
+    noise: Shrinkage
+    between: Shrinkage
+    unit_term: float
+    component_term: float
+    divergence: float
+
+    @classmethod
+    def plain(cls, space: SampleSpace) -> "Frame":
+        """R = I and B = I, to start from."""
+        r, p = space.mean_basis.shape
+        noise, between = (
+            Covariance(np.eye(d), Shrinkage(d + 1.0, np.ones(len(strata))), 0.0, 0.0, 1.0)
+            for d, strata in ((r, space.noise_strata), (p, space.mean_strata))
+        )
+        return cls.of(space, noise, between)
+
+    @classmethod
+    def of(cls, space: SampleSpace, noise: Covariance, between: Covariance) -> "Frame":
+        root = np.linalg.cholesky(noise.matrix)
+        whitening = linalg.solve_triangular(root, np.eye(len(root)), lower=True, check_finite=False)
+        means = whitening @ space.mean_basis
+        values, vectors = np.linalg.eigh(means @ between.matrix @ means.T)
+        values = values[::-1][: len(between.matrix)]
+        return cls(
+            rotation=whitening.T @ vectors[:, ::-1],
+            spreads=np.sqrt(np.maximum(values, 1e-14 * values[0])),
+            noise=noise.prior,
+            between=between.prior,
+            unit_term=noise.slack / 2 - float(np.log(root.diagonal()).sum()),
+            component_term=between.slack / 2,
+            divergence=noise.divergence + between.divergence,
+        )
+
+    @cached_property
+    def back(self) -> Floats:
+        """x = z @ back."""
+        return np.asarray(np.linalg.inv(self.rotation), np.float64)
+
+    @property
+    def theta_to_x(self) -> Floats:
+        """A component's mean of x is θ @ this."""
+        return self.spreads[:, None] * self.back[: len(self.spreads)]
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Sums of x, with its gaps filled, by the shares s = q w τ. Those of different units add up."""
+
+    totals: Floats  # (k,): Σ_i s
+    first: Floats  # (k, r): Σ_i s x
+    second: Floats  # (r, r): Σ_ij s E[x xᵀ]
+
+    def __add__(self, other: "Statistics") -> "Statistics":
+        return Statistics(self.totals + other.totals, self.first + other.first, self.second + other.second)
+
+
+def update(
+    space: SampleSpace,
+    prior: WorkingPrior,
+    n_units: int,
+    frame: Frame,
+    parts: DiagonalComponents,
+    sums: Statistics,
+) -> tuple[Frame, DiagonalComponents]:
+    """q(R), q(B), then q(θ) in the new frame. Each step raises the bound."""
+    to_x, taus = frame.theta_to_x, parts.shape / parts.scale
+    k, means = len(taus), parts.mean @ to_x
+
+    def scatter(weights: Floats) -> Floats:
+        """Σ_j weight_j E[μ_j μ_jᵀ]."""
+        return np.asarray((means.T * weights) @ means + (to_x.T * (weights @ parts.variance)) @ to_x)
+
+    def multipliers(slot: int) -> Multipliers:
+        return Multipliers(k * prior.shape[slot], prior.scale[slot] * taus[:, slot].sum())
+
+    cross = sums.first.T @ means
+    residuals = sums.second - cross - cross.T + scatter(sums.totals)
+    noise = posterior(residuals, n_units, space.noise_strata, multipliers(TAU_ERROR), frame.noise)
+    among = space.mean_basis.T @ scatter(taus[:, TAU_B]) @ space.mean_basis
+    between = posterior(among, k, space.mean_strata, multipliers(TAU_B), frame.between)
+    frame = Frame.of(space, noise, between)
+
+    scale = parts.scale.copy()
+    scale[:, TAU_ERROR] /= noise.rescaling
+    scale[:, TAU_B] /= between.rescaling
+    rescaled = Statistics(noise.rescaling * sums.totals, noise.rescaling * sums.first, sums.second)
+    return frame, with_means(frame, replace(parts, scale=scale), rescaled)
+
+
+def with_means(frame: Frame, parts: DiagonalComponents, sums: Statistics) -> DiagonalComponents:
+    """The components with the q(θ) that these sums give."""
+    spreads, tau_b = frame.spreads, parts.shape[:, [TAU_B]] / parts.scale[:, [TAU_B]]
+    variance = 1 / (tau_b + sums.totals[:, None] * spreads**2)
+    mean = variance * spreads * (sums.first @ frame.rotation[:, : len(spreads)])
+    return replace(parts, mean=mean, variance=variance)

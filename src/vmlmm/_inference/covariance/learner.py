@@ -1,0 +1,120 @@
+"""Sweeps and updates of the covariance, in turn."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from vmlmm._inference.components import DiagonalComponents
+from vmlmm._inference.covariance.frame import Frame, Statistics, update, with_means
+from vmlmm._inference.covariance.units import GridUnits, WhitenedUnits
+from vmlmm._inference.engine import Engine
+from vmlmm._inference.priors import WorkingPrior
+from vmlmm._inference.runs import Fit
+from vmlmm._inference.sweeper import Mixture
+from vmlmm._kernels import TAU_B, TAU_ERROR
+from vmlmm._utils.arrays import Floats
+
+SWEEPS = 4  # at most, between two updates of the covariance
+
+
+@dataclass(frozen=True)
+class Framed:
+    """A fit, with the frame that its components are in."""
+
+    frame: Frame
+    fit: Fit
+
+
+class Learner:
+    """Runs with the covariance free, over units in this process. `engine` gives runs with it held."""
+
+    def __init__(self, units: GridUnits, prior: WorkingPrior, max_iter: int, tol: float) -> None:
+        self.units, self.space, self.prior, self.max_iter, self.tol = units, units.space, prior, max_iter, tol
+        self.size = len(units)
+        self._last: tuple[Frame, Engine] | None = None
+
+    def pilot(self, size: int, seed: int) -> "Learner":
+        """A learner over a sample of about this many units; itself, unless it has four times as many."""
+        if self.size < 4 * size:
+            return self
+        rows = np.flatnonzero(np.random.default_rng(seed).random(self.size) < size / self.size)
+        return Learner(self.units.take(rows), self.prior, self.max_iter, self.tol)
+
+    def engine(self, frame: Frame) -> Engine:
+        if self._last is None or self._last[0] is not frame:
+            self._last = None  # so that two whitened copies are never held at once
+            self._last = frame, self._engine(frame)
+        return self._last[1]
+
+    def _engine(self, frame: Frame) -> Engine:
+        units = WhitenedUnits(self.units, frame)
+        engine = Engine(units.sweeper(self.prior, self.units.n_threads), self.max_iter, self.tol, plain=False)
+        engine.constant = float(units.constants.sum()) - frame.divergence
+        return engine
+
+    def whitened(self, frame: Frame) -> WhitenedUnits:
+        units = self.engine(frame).sweeper.units
+        assert isinstance(units, WhitenedUnits)
+        return units
+
+    def statistics(self, now: Framed) -> Statistics:
+        return self.whitened(now.frame).statistics(self.engine(now.frame).sweeper, now.fit.mixture)
+
+    def first_statistics(self, frame: Frame, q: Any, df: float) -> Statistics:
+        return self.whitened(frame).first_statistics(q, df)
+
+    def responsibilities(self, now: Framed) -> Any:
+        """In the form that `begin` takes."""
+        return self.engine(now.frame).responsibilities(now.fit)
+
+    def level_sums(self, now: Framed) -> Floats:
+        return self.whitened(now.frame).level_sums(self.responsibilities(now), self.components(now).mean)
+
+    def components(self, now: Framed) -> DiagonalComponents:
+        return self.engine(now.frame).sweeper.packing.diagonal(now.fit.mixture.parameters)
+
+    def begin(self, q: Any, df: float, delta: Floats | None = None) -> Framed:
+        """One round from responsibilities. Without `delta`, the gating is fitted to them."""
+        frame = Frame.plain(self.space)
+        sums = self.first_statistics(frame, q, df)
+        (r, p), k = self.space.mean_basis.shape, len(sums.totals)
+        shape = np.tile(self.prior.shape, (k, 1))
+        scale = np.tile(self.prior.scale, (k, 1))
+        shape[:, TAU_B] += p / 2
+        shape[:, TAU_ERROR] += r * sums.totals / 2
+        scale[:, [TAU_B, TAU_ERROR]] = shape[:, [TAU_B, TAU_ERROR]]
+        parts = with_means(frame, DiagonalComponents(np.zeros((k, p)), np.zeros((k, p)), shape, scale), sums)
+        if delta is not None:
+            return self.round(frame, parts, sums, Mixture(parts.mean, delta, df))
+        gate = Mixture(parts.mean, np.zeros((k, len(self.prior.delta_precision))), df)
+        return self.round(frame, parts, sums, gate, q)
+
+    def round(
+        self,
+        frame: Frame,
+        parts: DiagonalComponents,
+        sums: Statistics,
+        gate: Mixture,
+        q: Floats | None = None,
+    ) -> Framed:
+        """An update of the covariance, then a few sweeps. `gate` gives δ and ν."""
+        frame, parts = update(self.space, self.prior, self.size, frame, parts, sums)
+        engine = self.engine(frame)
+        mixture = replace(gate, parameters=engine.sweeper.packing.pack_diagonal(parts))
+        return Framed(
+            frame, engine.converge(mixture, q, max_sweeps=min(self.max_iter, SWEEPS) if self.tol else 1)
+        )
+
+    def adapt(self, now: Framed, rounds: float = math.inf) -> Framed:
+        """Rounds until one gains less than the tolerance, or `max_iter` sweeps have been made."""
+        bounds, converged = list(now.fit.bounds[-1:]), False
+        while not converged and rounds > 0 and len(bounds) < self.max_iter:
+            before, rounds = now.fit.bounds[-1], rounds - 1
+            now = self.round(now.frame, self.components(now), self.statistics(now), now.fit.mixture)
+            bounds += now.fit.bounds
+            converged = now.fit.converged and abs(bounds[-1] - before) < 2 * self.engine(now.frame).tolerance(
+                now.fit
+            )
+        return Framed(now.frame, replace(now.fit, bounds=tuple(bounds), converged=converged))

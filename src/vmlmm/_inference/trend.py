@@ -1,0 +1,39 @@
+"""A curve that all units share, where it is strong enough to distort the priors."""
+
+import numpy as np
+
+from vmlmm._data.data import Data
+from vmlmm._inference.priors import tame
+from vmlmm._kernels.ragged import unit_summaries
+from vmlmm._utils.arrays import Floats
+
+STRONG = 3.0  # units vary this many times more about their own means than about the shared curve
+OBSERVATIONS = 5  # for each coefficient of the curve, at least
+
+
+def shared_trend(data: Data) -> Floats | None:
+    """The pooled curve's coefficients on Z = [X V], or None if it is weak. Units may differ in level."""
+    sizes = np.diff(data.indptr)
+    means, squares = unit_summaries(data.y, data.indptr)
+    data = data._take(np.flatnonzero((sizes > 1) & tame(squares / np.maximum(sizes - 1, 1), means)))
+    used, row = np.unique(data._observed_rows(), return_inverse=True)
+    Z, sizes = data._rows.take(used).Z, np.diff(data.indptr)
+    if len(data.y) < OBSERVATIONS * min(Z.shape) or len(data) < OBSERVATIONS:
+        return None
+    counts = np.bincount(row)
+    gram = (Z.T * counts) @ Z
+    spread = np.sqrt(gram.diagonal()) + 1e-300
+    # Where X and V overlap, X takes the curve.
+    spread[data._rows.X.shape[1] :] *= 30
+    inverse = (
+        np.linalg.pinv(gram / spread / spread[:, None], rcond=1e-12, hermitian=True)
+        / spread
+        / spread[:, None]
+    )
+
+    levels, before = unit_summaries(data.y, data.indptr)
+    for _ in range(10):  # the curve and the levels in turn
+        levels -= levels @ sizes / len(data.y)
+        trend = inverse @ (Z.T @ np.bincount(row, data.y - np.repeat(levels, sizes)))
+        levels, after = unit_summaries(data.y - (Z @ trend)[row], data.indptr)
+    return np.asarray(trend) if 1e-20 * before.sum() < STRONG * after.sum() < before.sum() else None

@@ -1,0 +1,177 @@
+"""The passes over missing cells that each new covariance needs. `_inference/covariance/units.py` has the terms.
+
+`gaps` lists the missing cells of each schedule, in `start` and `cell`, and holds for each the packed rows of
+the lower triangle L⁻¹, in `root_start` and `root`. `GridUnits` builds every index that arrives here.
+"""
+
+import numpy as np
+
+from cython.parallel cimport prange, threadid
+from libc.math cimport log, sqrt
+from libc.stdint cimport int32_t, int64_t
+
+cdef double NEGLIGIBLE = 1e-13  # of a unit's total share
+cdef int N_CHUNKS = 8  # sums are made in this many parts, whatever the threads
+
+
+cdef double invert_factor(
+    const double[:, ::1] gram, const int32_t* cell, int count, double least, double* root, double* work
+) noexcept nogil:
+    """L⁻¹ for L Lᵀ = gram[cell, cell], a row at a time. Returns log|L Lᵀ|.
+
+    A cell whose pivot is not above `least` depends on those before it, and gets a row of zeros.
+    """
+    cdef double* row = root
+    cdef const double* other
+    cdef double pivot, total, log_det = 0.0
+    cdef int a, s, t
+    for t in range(count):
+        pivot, other = gram[cell[t], cell[t]], root
+        for a in range(t):  # row t of L
+            total = 0.0
+            for s in range(a + 1):
+                total += other[s] * gram[cell[t], cell[s]]
+            work[a] = total
+            pivot -= total * total
+            other += a + 1
+        if pivot > least:
+            log_det += log(pivot)
+            row[t], other = 1.0 / sqrt(pivot), root
+            for a in range(t):
+                total = row[t] * work[a]
+                for s in range(a + 1):
+                    row[s] -= total * other[s]
+                other += a + 1
+        row += t + 1
+    return log_det
+
+
+def factorise_gaps(gaps, const double[:, ::1] gram, double least, int n_threads):
+    """Fill `gaps.root`, which holds zeros, from the matrix over all the samples. Returns each log|Λ_mm|."""
+    cdef const int64_t[::1] start = gaps.start, root_start = gaps.root_start
+    cdef const int32_t[::1] cell = gaps.cell
+    cdef double[::1] root = gaps.root, log_det = np.zeros(start.shape[0] - 1)
+    cdef double[:, ::1] work = np.empty((n_threads, gram.shape[0] + 8))
+    cdef int64_t i
+    for i in prange(
+        log_det.shape[0], nogil=True, num_threads=n_threads, schedule="dynamic", chunksize=64,
+        use_threads_if=n_threads > 1,
+    ):
+        if start[i + 1] > start[i]:
+            log_det[i] = invert_factor(
+                gram, &cell[start[i]], start[i + 1] - start[i], least, &root[root_start[i]], &work[threadid(), 0]
+            )
+    return np.asarray(log_det)
+
+
+cdef void solve(const double* root, int count, double* x) noexcept nogil:
+    """x ← Λ_mm⁻¹ x = L⁻ᵀ L⁻¹ x."""
+    cdef const double* row
+    cdef double total
+    cdef int s, t
+    for t in range(count - 1, -1, -1):
+        row, total = root + t * (t + 1) // 2, 0.0
+        for s in range(t + 1):
+            total += row[s] * x[s]
+        x[t] = total
+    for t in range(count):
+        row, total = root + t * (t + 1) // 2, x[t]
+        for s in range(t):
+            x[s] += row[s] * total
+        x[t] = row[t] * total
+
+
+cdef void solve_cells(
+    const int32_t* cell, int count, const double* root, double* row, int width, double* x
+) noexcept nogil:
+    cdef int s
+    for s in range(count):
+        x[s] = row[cell[s]]
+    solve(root, count, x)
+    for s in range(width):
+        row[s] = 0.0
+    for s in range(count):
+        row[cell[s]] = x[s]
+
+
+def solve_gaps(gaps, const int32_t[::1] schedule, double[:, ::1] rows, int n_threads):
+    """Replace each unit's row g over the samples by Λ_mm⁻¹ g_m at its missing cells, and zero elsewhere."""
+    cdef const int64_t[::1] start = gaps.start, root_start = gaps.root_start
+    cdef const int32_t[::1] cell = gaps.cell
+    cdef const double[::1] root = gaps.root
+    cdef double[:, ::1] work = np.empty((n_threads, rows.shape[1] + 8))
+    cdef int64_t i
+    cdef int32_t own
+    for i in prange(
+        rows.shape[0], nogil=True, num_threads=n_threads, schedule="dynamic", chunksize=256,
+        use_threads_if=n_threads > 1,
+    ):
+        own = schedule[i]
+        solve_cells(
+            &cell[0] + start[own], start[own + 1] - start[own], &root[0] + root_start[own], &rows[i, 0],
+            rows.shape[1], &work[threadid(), 0],
+        )
+
+
+cdef void add_unit(
+    const int32_t* cell, int count, const double* root, const double* shares, const double[:, ::1] pulls,
+    double* work, double* out,
+) noexcept nogil:
+    """Add Λ_mm⁻¹ M Λ_mm⁻¹ + Λ_mm⁻¹ at the unit's missing cells, where M = Σ_j share_j g_jm g_jmᵀ."""
+    cdef int j, s, t, width = pulls.shape[1]
+    cdef double total = 0.0, scaled
+    cdef double* pull = work
+    cdef double* moment = work + count
+    for j in range(pulls.shape[0]):
+        total += shares[j]
+    for s in range(count * count):
+        moment[s] = 0.0
+    for j in range(pulls.shape[0]):
+        if shares[j] > NEGLIGIBLE * total:
+            for t in range(count):
+                pull[t] = pulls[j, cell[t]]
+                scaled = shares[j] * pull[t]
+                for s in range(t + 1):
+                    moment[t * count + s] += scaled * pull[s]
+    for t in range(count):
+        for s in range(t):
+            moment[s * count + t] = moment[t * count + s]
+    for t in range(count):
+        solve(root, count, moment + t * count)
+    for t in range(count):
+        for s in range(count):
+            pull[s] = moment[s * count + t]
+        pull[t] += 1.0
+        solve(root, count, pull)
+        for s in range(count):
+            out[cell[t] * width + cell[s]] += pull[s]
+
+
+def gap_scatter(
+    gaps, const int32_t[::1] schedule, const double[:, :] shares, const double[:, ::1] pulls, int n_threads
+):
+    """Σ_i (Σ_j share_ij f_ij f_ijᵀ + Λ_mm⁻¹) over the samples: the second moment of the fillings.
+
+    `shares` (n, k) has contiguous rows, and `pulls` (k, samples) holds each component's g.
+    """
+    cdef const int64_t[::1] start = gaps.start, root_start = gaps.root_start
+    cdef const int32_t[::1] cell = gaps.cell
+    cdef const double[::1] root = gaps.root
+    cdef int64_t i, n = schedule.shape[0], width = pulls.shape[1], longest = np.diff(gaps.start).max()
+    cdef double[:, ::1] out = np.zeros((N_CHUNKS, width * width))
+    cdef double[:, ::1] work = np.empty((N_CHUNKS, longest * (longest + 1) + 8))
+    cdef int32_t own
+    cdef int chunk
+    if shares.shape[0] != n or shares.shape[1] != pulls.shape[0] or (shares.strides[1] != 8 and shares.shape[1] > 1):
+        raise ValueError("the shares do not match the units and the components")
+    for chunk in prange(
+        N_CHUNKS, nogil=True, num_threads=n_threads, schedule="dynamic", use_threads_if=n_threads > 1
+    ):
+        for i in range(chunk * n // N_CHUNKS, (chunk + 1) * n // N_CHUNKS):
+            own = schedule[i]
+            if start[own + 1] > start[own]:
+                add_unit(
+                    &cell[start[own]], start[own + 1] - start[own], &root[root_start[own]], &shares[i, 0], pulls,
+                    &work[chunk, 0], &out[chunk, 0],
+                )
+    return np.asarray(out).sum(axis=0).reshape(width, width)

@@ -1,0 +1,131 @@
+"""A mixture with a learned covariance applied to units, at its own samples or at others."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from vmlmm._data.data import Data, Rows
+from vmlmm._inference.components import Components
+from vmlmm._inference.covariance.units import GridUnits, WhitenedUnits
+from vmlmm._inference.gating import probabilities
+from vmlmm._inference.priors import whitened_prior
+from vmlmm._inference.sweeper import Mixture, Sweeper, kept
+from vmlmm._kernels import TAU_A, TAU_ERROR
+from vmlmm._kernels.requests import Keep
+from vmlmm._model.learned import LearnedMixture
+from vmlmm._model.solution import Assignment, Solution
+from vmlmm._utils.arrays import Floats
+
+MOST_EFFECTS = 24  # directions of R that are carried over to other samples
+FLAT = 300.0  # a free level's standard deviation there, in the component's own
+
+
+def on_own_samples(solution: Solution, data: Data) -> Data | None:
+    """The data with the columns that were fitted, if theirs are among those. Named samples go by name."""
+    grid, learned = solution.grid, solution.learned
+    if grid is None or learned is None or data._masks is None or data._grid is None:
+        return None
+    columns = np.arange(len(grid.X))
+    if learned.samples is not None and data._samples is not None and data._samples != learned.samples:
+        place = {name: column for column, name in enumerate(learned.samples)}
+        columns = np.array([place.get(name, -1) for name in data._samples])
+        if columns.min() < 0 or len(set(columns)) < len(columns):
+            return None
+    theirs, ours = data._rows.take(data._grid), grid.take(columns)
+    if len(theirs.X) != len(ours.X) or not np.allclose(
+        np.c_[theirs.Z, theirs.W], np.c_[ours.Z, ours.W], 1e-9, 1e-12
+    ):
+        return None
+    if np.array_equal(columns, np.arange(len(grid.X))):
+        return data
+    Y = np.full((len(data), len(grid.X)), np.nan)
+    Y[:, columns] = data._matrix()
+    return Data.from_matrix(Y, X=grid.X, W=grid.W, V=grid.V, U=data.U)
+
+
+def whiten(
+    solution: Solution, learned: LearnedMixture, data: Data, n_threads: int
+) -> tuple[Sweeper, Mixture]:
+    """The kernels' view of units at the fitted samples, and of the mixture."""
+    units = WhitenedUnits(GridUnits(data, learned.space, n_threads, gated=solution.gated), learned.frame)
+    prior = replace(
+        whitened_prior(None, learned.space.y_scale, None), delta_precision=solution.prior.delta_precision
+    )
+    sweeper = units.sweeper(prior, n_threads)
+    return sweeper, Mixture(sweeper.packing.pack_diagonal(learned.parts), solution.delta, solution.df)
+
+
+def assign_whitened(
+    learned: LearnedMixture, sweeper: Sweeper, mixture: Mixture, grid: Rows, y_scale: float, U: Floats | None
+) -> Assignment:
+    """Each unit's posterior, with its effects on the working scale `y_scale`.
+
+    They are the best linear prediction of the part of R that lies in the span of W, with any free level.
+    """
+    units, space, rotation = sweeper.units, learned.space, learned.frame.rotation
+    assert isinstance(units, WhitenedUnits)
+    job = sweeper.once(mixture, Keep(responsibilities=True, report=True))
+    q = kept(job)
+    weights = job.report.weight if np.isfinite(mixture.df) else np.ones(len(q))
+    gating = probabilities(
+        U[units.empty] if sweeper.gated and U is not None else None, mixture.delta, int(units.empty.sum())
+    )
+
+    (root, noise), (level_means, level_variances) = learned.split(grid.W), learned.levels
+    to_effects = np.linalg.pinv(grid.W).T * (space.y_scale / y_scale)
+    of_root, of_level = root.T @ space.basis.T @ to_effects, to_effects.sum(axis=0) * space.free_level
+    of_z = rotation.T @ root @ of_root
+    effects = np.zeros((len(q), 0))
+    if grid.W.size:
+        z, levels = units.departures(q, learned.parts.mean)
+        effects = z @ of_z + np.outer(levels - q @ level_means, of_level)
+    before = (of_root**2).sum(axis=0)
+    after = np.maximum(before - (of_z**2).sum(axis=0), 0) + noise / len(grid.W) * of_level**2
+    scarcity = (len(rotation) + 1) / (units.sizes[units.schedule] + 1)
+    unseen = np.outer(gating @ learned.variances, before) + np.outer(gating @ level_variances, of_level**2)
+    return Assignment(
+        units.restore(q, gating),
+        units.restore(weights, 1.0),
+        units.restore(effects),
+        units.restore(np.outer(q @ learned.variances / weights * scarcity, after), unseen),
+    )
+
+
+class AtOtherSamples:
+    """The mixture as one with a fixed covariance, whose W holds what the design can carry of R.
+
+    What R and the clusters hold by replicate belongs to the fitted samples, and is noise at any others.
+    """
+
+    def __init__(self, solution: Solution, learned: LearnedMixture) -> None:
+        grid, space, parts = solution.grid, learned.space, solution.components
+        assert grid is not None
+        design = np.hstack([grid.Z, grid.W])
+        root, noise = learned.split(design, MOST_EFFECTS)
+        directions = space.basis @ root
+        self._free_level = space.free_level
+        self._carry = np.linalg.lstsq(design, directions, rcond=1e-10)[0]
+        if space.free_level:
+            directions = np.column_stack([directions, np.full(len(design), FLAT)])
+        self._to_effects = (np.linalg.pinv(grid.W) @ directions).T
+
+        ratio = (space.y_scale / solution.prior.y_scale) ** 2
+        shape, scale = parts.shape.copy(), parts.scale.copy()
+        shape[:, TAU_A], scale[:, TAU_A] = (
+            learned.parts.shape[:, TAU_ERROR],
+            ratio * learned.parts.scale[:, TAU_ERROR],
+        )
+        shape[:, TAU_ERROR:], scale[:, TAU_ERROR:] = shape[:, [TAU_A]], noise * scale[:, [TAU_A]]
+        components = Components(parts.mean, parts.covariance, shape, scale)
+        self.solution = replace(solution, components=components, n_effects=directions.shape[1], learned=None)
+
+    def data(self, data: Data) -> Data:
+        rows, other = data._rows, copy.copy(data)
+        W = np.hstack([rows.Z, rows.W]) @ self._carry
+        other._rows = replace(rows, W=np.column_stack([W, np.full(len(W), FLAT)]) if self._free_level else W)
+        return other
+
+    def in_design(self, found: Assignment) -> Assignment:
+        effects, variances = found.effects @ self._to_effects, found.effect_variances @ self._to_effects**2
+        return replace(found, effects=effects, effect_variances=variances)

@@ -1,0 +1,111 @@
+"""The start of a search with a learned covariance: from too many components down to one.
+
+A move that is judged with the covariance held can go wrong both ways. From one component, R swallows the
+clusters. From many, it shrinks to fit the pieces of one. So each k on the way down gets its own R.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from vmlmm._inference.components import DiagonalComponents
+from vmlmm._inference.covariance.frame import Frame, Statistics, with_means
+from vmlmm._inference.covariance.learner import Framed, Learner
+from vmlmm._inference.priors import tame
+from vmlmm._kernels import TAU_B, TAU_ERROR
+from vmlmm._search.state import Goal
+from vmlmm._utils.arrays import Floats, Ints
+from vmlmm._utils.kmeans import kmeans, nearest
+
+EXCESS = 2.5  # the descent starts with this many times √n components
+SHRINK = 0.7  # of k, at each step
+FEW, CLOSE = 12, 50.0  # but from this k down, within so many nats of the best, it takes single steps
+ROUNDS = 2  # at each k, besides the first
+HOPELESS = 0.2  # nats for each unit; so far below the best, a k gets no further rounds
+
+
+def descend(learner: Learner, goal: Goal, df: float, rng: np.random.Generator) -> Iterator[Framed]:
+    """Fits of ever fewer components, which pass through both ends of the goal's range."""
+    k = min(learner.size, max(goal.fewest, min(math.ceil(EXCESS * math.sqrt(learner.size)), 3 * goal.most)))
+    now = learner.adapt(learner.begin(_pieces(learner, k, rng), df), 2 * ROUNDS)
+    best = now.fit.evidence
+    yield now
+    while now.fit.k > goal.fewest:
+        near = now.fit.k <= FEW and now.fit.evidence > best - CLOSE
+        k = max(
+            now.fit.k - 1 if near else int(SHRINK * now.fit.k),
+            goal.most if now.fit.k > goal.most else goal.fewest,
+        )
+        now = merged(learner, now, k)
+        if now.fit.evidence > best - HOPELESS * learner.size - 100 or k >= goal.most:
+            now = learner.adapt(now, ROUNDS)
+        best = now.fit.evidence if k >= goal.most else max(best, now.fit.evidence)
+        yield now
+
+
+def _pieces(learner: Learner, k: int, rng: np.random.Generator) -> Floats:
+    """Responsibilities from k-means on values whitened halfway, between the two errors above."""
+    units = learner.whitened(Frame.plain(learner.space))
+    x = units.z[:, : len(units.frame.spreads)]
+    lengths = np.einsum("ij,ij->i", x, x)
+    usual = x[tame(lengths, np.zeros(len(x)))]
+    values, vectors = np.linalg.eigh(usual.T @ usual)
+    halfway = vectors * np.maximum(values, 1e-3 * values.mean() + 1e-300) ** -0.25
+    centres = kmeans(usual @ halfway, np.ones(len(usual)), k, rng, starts=1, steps=8)
+    return np.eye(k)[nearest(x @ halfway, centres)]
+
+
+def merged(learner: Learner, now: Framed, k: int) -> Framed:
+    """One round from the fit with its components merged down to k."""
+    parts, sums, counts = learner.components(now), learner.statistics(now), now.fit.counts + 1e-9
+    variances = parts.scale[:, TAU_ERROR] / parts.shape[:, TAU_ERROR]
+    group = _groups(parts.mean * now.frame.spreads, variances, counts, len(now.frame.rotation), k)
+    members = (group == np.arange(k)[:, None]).astype(np.float64)
+    largest = (members * counts).argmax(axis=1)
+
+    shape, scale = parts.shape[largest], parts.scale[largest]
+    shape[:, TAU_ERROR], scale[:, TAU_ERROR] = (
+        members @ each[:, TAU_ERROR] for each in (parts.shape, parts.scale)
+    )
+    scale[:, TAU_B] = members @ (counts * parts.scale[:, TAU_B]) / (members @ counts)
+    sums = Statistics(members @ sums.totals, members @ sums.first, sums.second)
+    parts = with_means(
+        now.frame, DiagonalComponents(parts.mean[largest], parts.variance[largest], shape, scale), sums
+    )
+    delta = now.fit.mixture.delta[largest]
+    if not learner.engine(now.frame).sweeper.gated:
+        delta = np.log(members @ counts)[:, None]
+    return learner.round(now.frame, parts, sums, replace(now.fit.mixture, delta=delta))
+
+
+def _groups(means: Floats, variances: Floats, counts: Floats, width: int, k: int) -> Ints:
+    """Merge the pair that loses the least likelihood under hard labels, until k groups are left."""
+    means, variances, counts = means.copy(), variances.copy(), counts.copy()
+    group, cost = np.arange(len(counts)), np.empty((len(counts), len(counts)))
+
+    def joint_variance(j: int) -> Floats:
+        total = counts + counts[j]
+        between = ((means - means[j]) ** 2).sum(axis=1) * counts * counts[j] / total / width
+        return np.asarray((counts * variances + counts[j] * variances[j] + between) / total)
+
+    def loss(count: Floats, variance: Floats) -> Floats:
+        return np.asarray(count * (width / 2 * np.log(variance) - np.log(count)))
+
+    def price(j: int) -> None:
+        alone = loss(counts, variances)
+        added = loss(counts + counts[j], joint_variance(j)) - alone - alone[j]
+        cost[j] = cost[:, j] = np.where((group != np.arange(len(group))) | (group == j), np.inf, added)
+
+    for j in range(len(counts)):
+        price(j)
+    for _ in range(len(counts) - k):
+        a, b = map(int, np.unravel_index(cost.argmin(), cost.shape))
+        variances[a] = joint_variance(a)[b]
+        means[a] = (counts[a] * means[a] + counts[b] * means[b]) / (counts[a] + counts[b])
+        counts[a] += counts[b]
+        group[group == b] = a
+        cost[b] = cost[:, b] = np.inf
+        price(a)
+    return np.unique(group, return_inverse=True)[1].astype(np.int64)

@@ -1,0 +1,76 @@
+"""The refined search with a learned covariance: moves with it held, and updates of it between them."""
+
+import numpy as np
+
+from vmlmm._inference.covariance.learner import Framed, Learner
+from vmlmm._search import moves, refined
+from vmlmm._search.descent import CLOSE, FEW, descend, merged
+from vmlmm._search.state import PILOT, Goal, State
+from vmlmm._search.tails import CAUTIOUS_DF, tune_df
+
+ROUNDS = 2  # of the covariance, after each step
+
+
+class LearnedSearch:
+    """`start_seed` is that of the descent and of the pilot's sample."""
+
+    def __init__(self, learner: Learner, start_seed: int) -> None:
+        self.learner, self.start_seed = learner, start_seed
+
+    def start(self, goal: Goal, df: float, seed: int) -> State:
+        learner = self.learner
+        pilot = learner.pilot(PILOT * goal.fewest // 100 + PILOT, self.start_seed)
+        rng = np.random.default_rng(self.start_seed)
+        # With light tails, the way down would pay for outliers with broad components, and keep them.
+        path = list(descend(pilot, goal, CAUTIOUS_DF if goal.tune_df else df, rng))
+        best, *rivals = sorted(
+            (now for now in path if now.fit.k <= goal.most), key=lambda now: -now.fit.evidence
+        )
+        if rivals := [now for now in rivals[:2] if now.fit.evidence > best.fit.evidence - CLOSE]:
+            path += [pilot.adapt(now, 5 * ROUNDS) for now in (best, *rivals)]
+            best = max(path[-1 - len(rivals) :], key=lambda now: now.fit.evidence)
+        state = State(best.fit, seed, space=learner.space, frame=best.frame)
+        if pilot is learner:
+            for now in path:
+                state.note(now.fit.k, now.fit.evidence)
+        else:
+            state.fit = learner.engine(best.frame).converge(best.fit.mixture, max_sweeps=1)
+        self.settle(state, goal.tune_df)
+        return state
+
+    def step(self, state: State, goal: Goal, rng: np.random.Generator) -> bool:
+        assert state.frame is not None
+        if refined.step(self.learner.engine(state.frame), state, goal, rng):
+            state.hold(self.learner.adapt(state.framed, ROUNDS))
+            return True
+        self.settle(state, goal.tune_df)
+        # Among more components, no one of them can move the covariance much.
+        if state.fit.k <= FEW and self._move_with_covariance(state, goal, rng):
+            return True
+        state.fit = refined.without_empty(self.learner.engine(state.frame), state.fit, goal)
+        return False
+
+    def settle(self, state: State, free_df: bool) -> None:
+        """Converge with the covariance free."""
+        state.hold(self.learner.adapt(state.framed, ROUNDS))
+        if free_df:
+            state.fit = tune_df(self.learner.engine(state.framed.frame), state.fit, 3)
+        state.hold(self.learner.adapt(state.framed))
+
+    def _move_with_covariance(self, state: State, goal: Goal, rng: np.random.Generator) -> bool:
+        """The best merge and the best split, each judged after the covariance has followed it."""
+        learner, now, tried = self.learner, state.framed, []
+        if now.fit.k < goal.most:
+            engine = learner.engine(now.frame)
+            if splits := moves.splits(engine, now.fit, range(now.fit.k), rng):
+                tried.append(Framed(now.frame, moves.apply(engine, now.fit, [max(splits, key=moves.merit)])))
+        if now.fit.k > goal.fewest:
+            tried.append(merged(learner, now, now.fit.k - 1))
+        for new in tried:
+            new = learner.adapt(new, 3 * ROUNDS)
+            state.note(new.fit.k, new.fit.evidence)
+            margin = max(refined.GAIN, 4 * learner.engine(new.frame).tolerance(new.fit))
+            if new.fit.evidence > now.fit.evidence + margin and new.fit.counts.min() > 0.5:
+                state.hold(new)
+                return True
+        return False
