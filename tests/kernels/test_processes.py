@@ -1,5 +1,6 @@
 """Forks, threads, interrupts and checkpoints."""
 
+import ctypes.util
 import os
 import signal
 import subprocess
@@ -49,6 +50,67 @@ def test_fits_in_several_threads_are_independent():
     with ThreadPoolExecutor(4) as pool:
         np.testing.assert_equal(list(pool.map(fit, range(4))), [fit(seed) for seed in range(4)])
     assert threadpoolctl.threadpool_info() == before
+
+
+def test_a_fit_neither_keeps_blas_nor_depends_on_who_has_it():
+    def limits():
+        return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
+
+    def limited():
+        with threadpoolctl.threadpool_limits(3, "blas"):
+            return limits()
+
+    def held():
+        with threads.single_threaded_blas():
+            return limits()
+
+    if not limits():
+        pytest.skip("this BLAS has no threads to limit")
+    with ThreadPoolExecutor(1) as pool:
+        held()
+        assert pool.submit(limited).result() == {3}
+        with threadpoolctl.threadpool_limits(2, "blas"):
+            assert (pool.submit(held).result(), limits()) == ({1}, {2})
+
+
+@parallel
+def test_a_child_that_first_imports_after_a_fork_leaves_its_parents_openmp_alone():
+    if sys.platform != "linux" or not ctypes.util.find_library("gomp"):
+        pytest.skip("needs GNU OpenMP")
+    run = python("""
+        import ctypes, ctypes.util, os
+        def child():
+            if os.fork() == 0:
+                from vmlmm._kernels import threads
+                print(threads.thread_count(2), flush=True)
+                os._exit(0)
+            os.wait()
+        child()
+        ctypes.CDLL(ctypes.util.find_library("gomp"))
+        child()
+    """)
+    assert run.stdout == "2\n1\n", run.stderr
+
+
+@parallel
+def test_bound_threads_are_as_many_as_free_ones(monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    run = python("import vmlmm; vmlmm.show_config()", OMP_PROC_BIND="true")
+    assert f"Threads: {threads.thread_count(None)}\n" in run.stdout
+
+
+@parallel
+@pytest.mark.skipif(sys.platform != "linux", reason="needs the environment that the process started with")
+def test_the_limit_that_dask_leaves_behind_is_not_the_users():
+    pytest.importorskip("distributed")
+    run = python("""
+        import os, distributed
+        with distributed.LocalCluster(1, dashboard_address=None):
+            pass
+        from vmlmm._kernels import threads
+        print(os.environ["OMP_NUM_THREADS"], threads.thread_count(None) > 1)
+    """)
+    assert run.stdout == "1 True\n", run.stderr
 
 
 @parallel

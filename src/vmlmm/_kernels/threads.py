@@ -11,16 +11,22 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from vmlmm._kernels import host
+from vmlmm._kernels import environment, host
+from vmlmm._kernels.environment import read_text
 
 
 class _Process:
     """State that a forked child must not take over as it is."""
 
-    forked = False
+    forked = environment.may_have_inherited_openmp()
     lock = threading.Lock()
     fits = 0
     blas_threads: tuple[int, ...] = ()
+
+
+# OpenMP reads its limit once, as it loads. By then the limit may have been the one meant for Dask's workers.
+_LIMIT_AT_IMPORT = environment.users_limit()
+_OPENMP_MISLED = environment.dask_set_the_limit() and host.openmp_threads() == 1
 
 
 def _after_fork() -> None:
@@ -37,23 +43,28 @@ def thread_count(requested: int | None) -> int:
         return 1
     if requested is not None:
         return requested
-    setting = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    limit = _LIMIT_AT_IMPORT if environment.dask_set_the_limit() else environment.users_limit()
+    setting = limit.split(",")[0].strip()
+    allowed = math.inf if _OPENMP_MISLED else host.openmp_threads()
     if setting.isdecimal() and int(setting) > 0:
-        return min(int(setting), host.openmp_threads())
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, math.ceil(min(cores, host.openmp_threads(), cpu_quota())))
+        return int(min(int(setting), allowed))
+    cores = os.cpu_count() or 1
+    # With bound threads, OpenMP's own limit is the affinity that it found before it narrowed it.
+    if hasattr(os, "sched_getaffinity") and (_OPENMP_MISLED or not environment.threads_are_bound()):
+        cores = len(os.sched_getaffinity(0))
+    return max(1, math.ceil(min(cores, allowed, cpu_quota())))
 
 
 def cpu_quota(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> float:
     """The tightest CPU quota, in cores, on this process's control group or one above it (v1 or v2)."""
-    groups = {"."} | {line.split(":", 2)[-1].lstrip("/") for line in _read(membership).splitlines()}
+    groups = {"."} | {line.split(":", 2)[-1].lstrip("/") for line in read_text(membership).splitlines()}
     quota = math.inf
     for group in groups:
         for level in (Path(group), *Path(group).parents):
             old = root / "cpu" / level
             for text in (
-                _read(root / level / "cpu.max"),
-                f"{_read(old / 'cpu.cfs_quota_us')} {_read(old / 'cpu.cfs_period_us')}",
+                read_text(root / level / "cpu.max"),
+                f"{read_text(old / 'cpu.cfs_quota_us')} {read_text(old / 'cpu.cfs_period_us')}",
             ):
                 words = text.split()
                 if len(words) == 2 and all(word.isdecimal() and int(word) for word in words):
@@ -61,16 +72,15 @@ def cpu_quota(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/pro
     return quota
 
 
-def _read(path: Path) -> str:
-    try:
-        return path.read_text()
-    except OSError:
-        return ""
-
-
 @cache
 def _blas_libraries() -> list[Any]:
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+def _set_threads(library: Any, count: int) -> None:
+    # From threadpoolctl 3.8, the public setter makes its thread the owner of OpenBLAS, and does nothing in
+    # any other. Fits start and end in any thread, and must neither take that ownership nor depend on it.
+    getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
 
 
 @contextmanager
@@ -84,7 +94,7 @@ def single_threaded_blas() -> Iterator[None]:
         if _Process.fits == 0:
             _Process.blas_threads = tuple(library.get_num_threads() or 1 for library in _blas_libraries())
         for library in _blas_libraries():
-            library.set_num_threads(1)
+            _set_threads(library, 1)
         _Process.fits += 1
     try:
         yield
@@ -93,4 +103,4 @@ def single_threaded_blas() -> Iterator[None]:
             _Process.fits -= 1
             if _Process.fits == 0:
                 for library, count in zip(_blas_libraries(), _Process.blas_threads, strict=True):
-                    library.set_num_threads(count)
+                    _set_threads(library, count)
