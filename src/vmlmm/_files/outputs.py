@@ -5,7 +5,6 @@ import os
 import re
 import warnings
 from collections.abc import Mapping
-from contextlib import ExitStack
 from itertools import groupby
 from pathlib import Path
 
@@ -14,7 +13,7 @@ import pandas as pd
 from vmlmm._files.report import render_report
 from vmlmm._results.clustering import Clustering
 from vmlmm._results.summary import summarize
-from vmlmm._utils.atomic import replacing
+from vmlmm._utils.atomic import replacing, replacing_together
 from vmlmm._utils.errors import InputError
 from vmlmm._utils.extras import MissingExtraError
 
@@ -57,12 +56,7 @@ def write_result(
     check_folder(folder, overwrite=overwrite)
     path = Path(folder)
     path.mkdir(parents=True, exist_ok=True)
-    try:
-        _write_together(clustering, tables, path)
-    except OSError as error:
-        # On its way out, each pending file has put its own name on the error.
-        error.filename = os.fspath(path)
-        raise
+    _write_together(clustering, tables, path)
     if report:
         try:
             page = render_report(clustering)
@@ -80,15 +74,16 @@ def write_result(
 
 def _write_together(clustering: Clustering, tables: Mapping[str, pd.DataFrame], path: Path) -> None:
     # Every file is whole on disk before the first takes its place, so a full disk leaves the earlier set.
-    with ExitStack() as stack:
-        for name in (*TABLES, SUMMARY):
-            text = _json(summarize(clustering)) if name == SUMMARY else tsv(_flat(tables[name]))
-            file = stack.enter_context(replacing(path / (name if name == SUMMARY else f"{name}.tsv")))
-            file.write(text.encode(errors="backslashreplace"))
-            file.flush()
-            os.fsync(file.fileno())
-        if clustering.fitted:
-            clustering.model.save(path / MODEL)
+    names = [*(f"{name}.tsv" for name in TABLES), SUMMARY, *[MODEL] * clustering.fitted]
+    with replacing_together([path / name for name in names], name=path) as drafts:
+        for name, draft in zip(names, drafts, strict=True):
+            if name == MODEL:
+                clustering.model.save(draft)
+            else:
+                text = (
+                    _json(summarize(clustering)) if name == SUMMARY else tsv(_flat(tables[Path(name).stem]))
+                )
+                draft.write_bytes(text.encode(errors="backslashreplace"))
 
 
 def _flat(frame: pd.DataFrame) -> pd.DataFrame:
