@@ -1,14 +1,17 @@
 """Formats that state their own layout: GCT and the GEO series matrix."""
 
+import warnings
 from collections import defaultdict
 
 import pandas as pd
 
 from vmlmm._table.grid import Grid, Origin, Row
 from vmlmm._table.numbers import text_of, texts_of
-from vmlmm._utils.wording import counted
+from vmlmm._utils.errors import DataWarning
+from vmlmm._utils.wording import counted, quoted
 
 _GEO_FIELDS = {"!Sample_title": "title", "!Sample_source_name_ch1": "source"}
+_GCT_MISSING = ["-666", "-666.0"]
 
 
 def is_gct(rows: list[Row]) -> bool:
@@ -36,6 +39,7 @@ def describe_gct(grid: Grid, sizes: Row) -> None:
         },
         index=columns,
     )
+    grid.samples = grid.samples.mask(grid.samples.isin(_GCT_MISSING), "")
     grid.id_column, grid.declared_rows = 0, n_rows
     if n_described:
         grid.notes.append(f"Set aside {counted(n_described, 'row')} describing the samples.")
@@ -58,22 +62,46 @@ def describe_geo(grid: Grid, preamble: list[Row]) -> None:
     """Take titles, "key: value" characteristics and the number of rows from a series matrix's preamble."""
     columns = [j for j, name in enumerate(grid.names) if j and name]
     facts: dict[str, dict[int, str]] = defaultdict(dict)
+    second: dict[str, dict[int, str]] = defaultdict(dict)
     for row in preamble:
         label, *cells = map(text_of, row.cells)
         if label in _GEO_FIELDS:
             facts[_GEO_FIELDS[label]] = dict(enumerate(cells, 1))
         elif label.startswith("!Sample_characteristics"):
+            channel = second if label.endswith("_ch2") else facts
             # One line can hold different keys for different samples.
             for j, cell in enumerate(cells, 1):
                 name, colon, value = cell.partition(":")
                 if colon:
-                    facts[name.strip()].setdefault(j, value.strip())
+                    channel[name.strip()].setdefault(j, value.strip())
         elif label == "!Sample_data_row_count":
             counts = set(cells) - {""}
             if len(counts) == 1 and (count := counts.pop()).isdecimal() and len(count) < 12:
                 grid.declared_rows = int(count)
+    for name, values in second.items():
+        facts |= _of_two_channels(name, facts[name], values, grid.origin)
     grid.samples = pd.DataFrame(
         {name: [values.get(j, "") for j in columns] for name, values in facts.items()}, index=columns
     )
     grid.id_column = 0
     grid.notes.append("Took the samples' titles and characteristics from the GEO metadata.")
+
+
+def _of_two_channels(
+    name: str, first: dict[int, str], second: dict[int, str], origin: Origin
+) -> dict[str, dict[int, str]]:
+    """A characteristic of each array's sample, as opposed to the reference that it was hybridised with."""
+    if len(set(second.values())) == 1 or first == second:
+        return {name: second | first}
+    if len(set(first.values())) <= 1:
+        return {name: first | second}
+    pairs = {j: (first.get(j, ""), second.get(j, "")) for j in first | second}
+    common = set.intersection(*map(set, pairs.values()))
+    if len(common) == 1:
+        facts = {name: {j: two if one in common else one for j, (one, two) in pairs.items()}}
+        problem = "the reference changes channel, as in a dye swap; check that all ratios have one direction"
+    else:
+        facts = {name: first, f"{name} ch2": second}
+        problem = f"it varies in both channels, and the first is used; the second is {quoted(f'{name} ch2')}"
+    warnings.warn(f"{origin.name}, {quoted(name)}: {problem}", DataWarning, stacklevel=2)
+    return facts

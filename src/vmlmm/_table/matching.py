@@ -12,15 +12,10 @@ import pandas as pd
 
 from vmlmm._table.numbers import is_number
 from vmlmm._table.records import as_sheet, origin_of
-from vmlmm._table.vocabulary import is_label_name
+from vmlmm._table.suffixes import sample_folder, sample_stem
+from vmlmm._table.vocabulary import is_label_name, is_sequencing_name
 from vmlmm._utils.errors import DataWarning
 from vmlmm._utils.wording import counted, listing, quoted
-
-_EXTENSION = re.compile(
-    r"([._]?Aligned(\.sortedByCoord|\.toTranscriptome)?\.out|([._](sorted|sort|dedup|markdup))*)"
-    r"\.(bam|sam|cram|cel|fastq|fq|txt|tsv|counts?)(\.gz)?$",
-    re.IGNORECASE,
-)
 
 
 def _folded(name: str) -> str:
@@ -33,24 +28,23 @@ def _as_r_name(name: str) -> str:
 
 
 def _stem(name: str) -> str:
-    return (
-        _folded(_EXTENSION.sub("", re.split(r"[/\\]", name)[-1]))
-        if _EXTENSION.search(name)
-        else _folded(name)
-    )
+    return _folded(sample_stem(name))
 
 
 def _folder(name: str) -> str:
-    """Some aligners give every file the same name, in a folder named for the sample."""
-    parts = re.split(r"[/\\]", name)
-    return _folded(parts[-2] if len(parts) > 1 and _EXTENSION.search(name) else name)
+    return _folded(sample_folder(name))
+
+
+def _spaced(name: str) -> str:
+    """Make "wt_0", "wt-0" and "wt 0" alike. A second mark is a sign, and stays."""
+    return re.sub(r"(?<=[^\W_])(?:[_ ]|[-+.](?=[^\W_]))", " ", _stem(name))
 
 
 def _as_number(name: str) -> str:
     return repr(float(name.replace(",", "."))) if re.fullmatch(r"-?\d+([.,]\d+)?", name) else name
 
 
-_SPELLINGS: tuple[Callable[[str], str], ...] = (_folded, _stem, _folder, _as_r_name, _as_number)
+_SPELLINGS: tuple[Callable[[str], str], ...] = (_folded, _stem, _folder, _as_r_name, _as_number, _spaced)
 
 
 class Listing(NamedTuple):
@@ -59,6 +53,7 @@ class Listing(NamedTuple):
     column: str
     names: list[str]
     rows: dict[int, int]
+    rival: str = ""  # a column that pairs as many, but otherwise
 
 
 def best_listing(columns: Sequence[str], sheet: pd.DataFrame) -> Listing:
@@ -80,11 +75,17 @@ def best_listing(columns: Sequence[str], sheet: pd.DataFrame) -> Listing:
         return rows
 
     listings = [Listing(str(column), cells.tolist(), pair(cells.tolist())) for column, cells in sheet.items()]
-    return max(
-        listings,
-        key=lambda found: (len(found.rows), is_label_name(found.column)),
-        default=Listing("", [], {}),
-    )
+
+    def merit(found: Listing) -> tuple[int, bool]:
+        return len(found.rows), is_label_name(found.column)
+
+    best = max(listings, key=merit, default=Listing("", [], {}))
+    for rival in listings:
+        if merit(rival) == merit(best) and any(
+            best.names[row] != best.names[rival.rows.get(j, row)] for j, row in best.rows.items()
+        ):
+            return best._replace(rival=rival.column)
+    return best
 
 
 def _positions(names: Iterable[str]) -> dict[str, list[int]]:
@@ -103,9 +104,9 @@ def match_samples(columns: Iterable[str], sheet: pd.DataFrame) -> pd.DataFrame:
     """
     wanted, sheet = [str(column) for column in columns], as_sheet(sheet)
     origin = origin_of(sheet)
-    column, names, rows = best_listing(wanted, sheet)
+    column, names, rows, rival = best_listing(wanted, sheet)
     paired = {names[i] for i in rows.values()}
-    unused = [name for name in names if name and name not in paired]
+    unused = [name for name in dict.fromkeys(names) if name and name not in paired]
     absent = [name for j, name in enumerate(wanted) if j not in rows]
     if absent:
         if rows:
@@ -122,10 +123,21 @@ def match_samples(columns: Iterable[str], sheet: pd.DataFrame) -> pd.DataFrame:
         elif 2 * len(set(wanted) & set(sheet.columns)) > len(wanted):
             problem += "; the sheet looks transposed: it needs a row per sample"
         raise origin.error(problem)
+    if rival:
+        raise origin.error(
+            f"the columns {quoted(column)} and {quoted(rival)} both list the samples, in different orders; "
+            "remove one, or call only the right one 'sample'"
+        )
+    # A pipeline's sheet has a row for each lane. The rows must agree on what the sample is.
+    described = sheet.loc[:, [not is_sequencing_name(name) for name in sheet.columns]].to_numpy()
     for name, found in _positions(names).items():
-        if len(found) > 1 and name in paired:
+        others = [i for i in found[1:] if (described[i] != described[found[0]]).any()]
+        if others and name in paired:
             first = f"{origin.row_word} {sheet.index[found[0]]}"
-            raise origin.error(f"the sample {quoted(name)} is also on {first}", row=sheet.index[found[1]])
+            raise origin.error(
+                f"the sample {quoted(name)} is also on {first}, and is described otherwise there",
+                row=sheet.index[others[0]],
+            )
     if unused:
         warnings.warn(
             f"{origin.name}: ignored {counted(len(unused), 'sample')} that the table lacks: "

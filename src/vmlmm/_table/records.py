@@ -85,6 +85,12 @@ def as_sheet(samples: Iterable[str] | pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({"sample": [str(name).strip() for name in samples]}, dtype=object)
 
 
+def typed_as_records(frame: pd.DataFrame) -> pd.DataFrame:
+    """A frame's cells as text, under its own index, with no guess about its rows or columns."""
+    cells = {str(name): texts_of(pd.Series(to_cells(column))) for name, column in frame.items()}
+    return pd.DataFrame(cells, index=frame.index, dtype=object)
+
+
 def origin_of(frame: pd.DataFrame) -> Origin:
     """Say where records were read from."""
     origin = frame.attrs.get("origin")

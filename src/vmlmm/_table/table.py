@@ -74,6 +74,14 @@ def read_table(
         described = take_sample_rows(grid) if grid.samples is None else {}
         roles = _roles(grid, None if samples is None else as_sheet(samples), id_column)
         values, text = _read_body(grid, roles, decimal)
+    if isinstance(source, pd.DataFrame) and len(values) < len(source):
+        lost = source.index.delete(text.index.to_numpy() - 1)
+        warnings.warn(
+            f"the DataFrame: set aside {counted(len(lost), 'row')} of totals, counters or descriptions "
+            f"({listing(lost)}), so the results have fewer rows than it has; drop or rename them",
+            DataWarning,
+            stacklevel=2,
+        )
     data = roles.data
     late = [j for j in roles.undecided if ColumnProfile(text.loc[text[j] != "", [j]]).numeric[0]]
     if late:

@@ -30,6 +30,11 @@ _BASELINE = re.compile(
     r"(.*_)?(ctrl?|ctl|control|mock|untreated|baseline|basal|pre|post|before|after|naive|vehicle|dmso|wt"
     r"|input|ref|reference|zero|initial|final)(_.*)?"
 )
+_SEQUENCING = re.compile(
+    r"(.*_)?(fastq|fq|bam|cram|md5|lane|flow_?cell|strand(edness|ed)?|single_end|paired_end|(un)?mapped|mapping"
+    r"|aligned|duplication|seq|sequencing|sequencer|platform|instrument|reads?|barcode|adapter|run|srr"
+    r"|file(name)?|path|url)\d*(_.*)?"
+)
 _SEPARATORS = re.compile(r"[\W_]+")
 _DIGITS = re.compile(r"\d+(?:[.,]\d+)?")
 
@@ -62,6 +67,11 @@ def is_label_name(name: str) -> bool:
 def is_baseline_name(name: str) -> bool:
     """Tell the usual names of samples that have no number."""
     return _BASELINE.fullmatch(key(name)) is not None
+
+
+def is_sequencing_name(name: str) -> bool:
+    """Tell a column of a sheet that says how a library was sequenced or stored, and not what it is."""
+    return _SEQUENCING.fullmatch(key(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name))) is not None
 
 
 def annotation_names(names: list[str]) -> set[str]:

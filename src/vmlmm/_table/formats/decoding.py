@@ -25,10 +25,19 @@ _PADDING = re.compile(r'(?<!\0)\0+(?=[\t,;|" \n]|\Z)')
 _CONTROL = re.compile(r"[\0-\x08\x0e-\x19]")
 
 
-def _encoding(start: bytes) -> str:
+def _encoding(start: bytes, named: str | None) -> str:
+    """The `named` encoding serves all the files of a run, so it yields to one that is plainly Unicode."""
+    if named:
+        codecs.lookup(named)
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             return encoding
+    if named:
+        text = codecs.getincrementaldecoder("utf-8")("surrogateescape").decode(start)
+        # A character or two of another code page can be valid UTF-8 by chance.
+        plainly = text.startswith("\ufeff") or len(set("".join(_NOT_ASCII.findall(text)))) > 2
+        return "utf-8" if plainly and not _UNDECODED.search(text) else named
+    start = start[:512]
     for offset, encoding in enumerate(["utf-16-be", "utf-16-le"]):
         if start[offset::2].count(0) > 0.4 * len(start) and 0 not in start[1 - offset :: 2]:
             return encoding
@@ -44,7 +53,7 @@ class Lines:
         self._warned = False
         try:
             self._text = io.TextIOWrapper(
-                stream, encoding or _encoding(start), errors="strict" if encoding else "surrogateescape"
+                stream, _encoding(start, encoding), errors="strict" if encoding else "surrogateescape"
             )
         except LookupError:
             raise self._origin.error(f"{quoted(encoding)} is not the name of an encoding") from None
@@ -88,13 +97,15 @@ class Lines:
         text = run.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
         if not _WESTERN.fullmatch(text):
             raise self._origin.error(
-                "the text is not UTF-8 and its encoding is unknown; save the file as UTF-8", row=number
+                "the text is not UTF-8 and its encoding is unknown; save the file as UTF-8, or name its code "
+                "page with --encoding, such as gbk, cp932 or cp1251",
+                row=number,
             )
         if not self._warned:
             self._warned = True
             warnings.warn(
                 f"{self._origin.name}, line {number}: the text is not UTF-8 and was read as Windows-1252, "
-                f"giving {text!r}; if that is wrong, save the file as UTF-8",
+                f"giving {text!r}; if that is wrong, save the file as UTF-8 or give --encoding",
                 DataWarning,
                 stacklevel=2,
             )

@@ -1,13 +1,16 @@
 """xlsx workbooks, through openpyxl itself: `read_excel` would turn "#DIV/0!" into a missing value."""
 
 import warnings
+import zipfile
 from contextlib import closing
 from typing import IO, Any
 
 from vmlmm._table.formats.frames import to_cell
+from vmlmm._table.formats.limits import check_extent, check_unpacked
 from vmlmm._table.grid import Cell, Grid, Origin, Row
 from vmlmm._table.header import lay_out
 from vmlmm._table.numbers import is_number
+from vmlmm._utils.errors import InputError
 from vmlmm._utils.extras import require
 from vmlmm._utils.wording import listing, quoted, reason
 
@@ -16,10 +19,13 @@ def read_excel(source: IO[bytes], name: str, sheet: str | None) -> Grid:
     """Read the sheet named, or the only one that holds a table."""
     openpyxl = require("openpyxl", extra="excel", purpose="Reading xlsx")
     try:
+        with zipfile.ZipFile(source) as parts:  # which reads no part beyond its declared size
+            for part in parts.infolist():
+                check_unpacked(part.compress_size, part.file_size, name)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
-            titles, sheets = _load(openpyxl, source, sheet)
-    except MemoryError:
+            titles, sheets = _load(openpyxl, source, name, sheet)
+    except (MemoryError, InputError):
         raise
     except Exception as error:  # a damaged file can fail in any layer of the library
         raise Origin(name).error(f"this is not a readable xlsx workbook ({reason(error)})") from error
@@ -45,13 +51,15 @@ def _likeness(rows: list[Row]) -> int:
     return 2 if len(wide) > 1 else int(bool(rows))
 
 
-def _load(openpyxl: Any, source: IO[bytes], wanted: str | None) -> tuple[list[str], dict[str, list[Row]]]:
+def _load(
+    openpyxl: Any, source: IO[bytes], name: str, wanted: str | None
+) -> tuple[list[str], dict[str, list[Row]]]:
     with (
         closing(openpyxl.load_workbook(source, read_only=True, data_only=True)) as results,
         closing(openpyxl.load_workbook(source, read_only=True)) as formulas,
     ):
         sheets = {
-            sheet.title: _rows(sheet, results[sheet.title])
+            sheet.title: _rows(sheet, results[sheet.title], Origin(f"{name}, sheet {quoted(sheet.title)}"))
             for sheet in formulas.worksheets
             if sheet.title == wanted or (wanted is None and sheet.sheet_state == "visible")
         }
@@ -63,22 +71,27 @@ def _cells(sheet: Any) -> Any:
     return sheet.iter_rows()
 
 
-def _rows(formulas: Any, results: Any) -> list[Row]:
-    rows, computed = [], {}
+def _rows(formulas: Any, results: Any, origin: Origin) -> list[Row]:
+    rows, computed = {}, {}
+    width = n_values = 0
     for number, cells in enumerate(_cells(formulas), 1):
-        rows.append(Row(number, [_shown(cell) for cell in cells]))
-        if positions := [j for j, cell in enumerate(cells) if cell.data_type == "f"]:
+        filled = [j for j, cell in enumerate(cells) if cell.value is not None]
+        if filled:
+            width, n_values = max(width, filled[-1] + 1), n_values + len(filled)
+            check_extent(number, width, n_values, origin)
+            rows[number] = [_shown(cell) for cell in cells[: filled[-1] + 1]]
+        if positions := [j for j in filled if cells[j].data_type == "f"]:
             computed[number] = positions
-    for row, cells in zip(rows, _cells(results) if computed else (), strict=False):
-        for j in computed.get(row.number, ()):
+    for number, cells in enumerate(_cells(results) if computed else (), 1):
+        for j in computed.get(number, ()):
             # A formula that was never calculated stays as text, to be refused rather than read as missing.
             if cells[j].value is not None or cells[j].data_type != "n":
-                row.cells[j] = _shown(cells[j])
-    for row in rows:
-        while row.cells and row.cells[-1] == "":
-            row.cells.pop()
-    width = max((len(row.cells) for row in rows), default=0)
-    return [Row(row.number, row.cells + [""] * (width - len(row.cells))) for row in rows if row.cells]
+                rows[number][j] = _shown(cells[j])
+    for row in rows.values():
+        while row and row[-1] == "":
+            row.pop()
+    width = max(map(len, rows.values()), default=0)
+    return [Row(number, row + [""] * (width - len(row))) for number, row in rows.items() if row]
 
 
 def _shown(cell: Any) -> Cell:

@@ -9,12 +9,14 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
+from vmlmm._table.formats.limits import MAX_CELLS
 from vmlmm._table.grid import Cell, Grid, Origin
 from vmlmm._table.numbers import text_of
+from vmlmm._utils import checks
+from vmlmm._utils.arrays import Floats
+from vmlmm._utils.errors import InputError
 from vmlmm._utils.extras import require
 from vmlmm._utils.wording import listing, quoted, reason
-
-MAX_DENSE_CELLS = 500_000_000
 
 
 def to_cell(value: object) -> Cell:
@@ -72,12 +74,28 @@ def read_parquet(source: IO[bytes], name: str) -> Grid:
     parquet = require("pyarrow.parquet", extra="parquet", purpose="Reading Parquet")
     origin = Origin(name)
     try:
-        frame = parquet.ParquetFile(source).read().to_pandas()
-    except MemoryError:
+        file = parquet.ParquetFile(source)
+        if (n_cells := file.metadata.num_rows * file.metadata.num_columns) > MAX_CELLS:
+            raise origin.error(f"it has {n_cells:,} cells, and the limit is {MAX_CELLS:,}")
+        frame = file.read().to_pandas()
+    except (MemoryError, InputError):
         raise
     except Exception as error:  # a damaged file can fail in any layer of the library
         raise origin.error(f"this Parquet file is damaged ({reason(error)})") from error
     return frame_grid(frame, origin)
+
+
+def dense_values(matrix: Any, columns: Any, origin: Origin) -> Floats:
+    """Some columns of an AnnData's matrix, turned to units by samples, with NaN for masked cells."""
+    n_samples, n_units = matrix.shape[0], len(np.arange(matrix.shape[1])[columns])
+    if n_samples * n_units > MAX_CELLS:
+        raise origin.error(
+            f"{n_samples:,} observations of {n_units:,} variables are too many for a time course; "
+            "sum single cells into one observation per sample first"
+        )
+    matrix = matrix.to_memory() if hasattr(matrix, "to_memory") else matrix
+    matrix = matrix.tocsc() if hasattr(matrix, "tocsc") else np.asanyarray(matrix)
+    return checks.numbers(matrix[:, columns], origin.name).T
 
 
 def read_h5ad(path: Path, name: str, layer: str | None) -> Grid:
@@ -90,18 +108,14 @@ def read_h5ad(path: Path, name: str, layer: str | None) -> Grid:
         raise
     except Exception as error:  # a damaged file can fail in any layer of the library
         raise origin.error(f"this is not a readable h5ad file ({reason(error)})") from error
+    if layer == "raw" and layer not in data.layers and data.raw is not None:
+        data, layer = data.raw.to_adata(), None
     matrix = data.X if layer is None else data.layers.get(layer)
     if matrix is None:
         layers = [key for key in data.layers if key is not None]
         choice = f"name one of {listing(layers)} as FILE::LAYER" if layers else "it has no layers"
         raise origin.error(f"there is no {'X' if layer is None else f'layer {quoted(layer)}'}; {choice}")
-    if data.n_obs * data.n_vars > MAX_DENSE_CELLS:
-        raise origin.error(
-            f"{data.n_obs:,} observations of {data.n_vars:,} variables are too many for a time course; "
-            "sum single cells into one observation per sample first"
-        )
-    dense = matrix.toarray() if hasattr(matrix, "toarray") else np.asarray(matrix)
-    values = pd.DataFrame(dense.T, index=data.var_names, columns=data.obs_names)
+    values = pd.DataFrame(dense_values(matrix, slice(None), origin), data.var_names, data.obs_names)
     grid = frame_grid(pd.concat([values, data.var], axis=1), origin)
     grid.samples = data.obs.rename(columns=str).set_axis(range(1, data.n_obs + 1))
     grid.id_column = 0

@@ -17,6 +17,7 @@ from vmlmm._table.formats.decoding import Lines
 from vmlmm._table.formats.delimited import read_delimited
 from vmlmm._table.formats.excel import read_excel
 from vmlmm._table.formats.frames import frame_grid, read_h5ad, read_parquet
+from vmlmm._table.formats.limits import unpacked
 from vmlmm._table.grid import Grid, Origin
 from vmlmm._utils.errors import InputError
 from vmlmm._utils.wording import quoted, reason
@@ -61,10 +62,10 @@ def open_grid(source: Source, *, encoding: str | None) -> Iterator[Grid]:
 def _read(stack: ExitStack, name: str, part: str | None, encoding: str | None) -> Grid:
     path = Path(os.path.expanduser(name))
     # Peeking, not seeking, lets a pipe be read.
-    stream = stack.enter_context(path.open("rb"))
+    stream: io.BufferedReader[Any] = stack.enter_context(io.BufferedReader(io.FileIO(path), 1 << 16))
     for magic, decompress in _DECOMPRESSORS.items():
         if stream.peek(8).startswith(magic):
-            stream = stack.enter_context(decompress(stream))
+            stream = stack.enter_context(unpacked(stream, decompress, name))
     start = stream.peek(512)[:512]
     if start.startswith(b"PK\x03\x04"):
         return read_excel(io.BytesIO(stream.read()), name, part)
@@ -77,6 +78,6 @@ def _read(stack: ExitStack, name: str, part: str | None, encoding: str | None) -
     for magic, what in _UNSUPPORTED.items():
         if start.startswith(magic):
             raise Origin(name).error(f"this is {what}")
-    lines = Lines(stream, start=start, name=name, encoding=encoding)
+    lines = Lines(stream, start=stream.peek(1 << 16), name=name, encoding=encoding)
     stack.callback(lines.close)
     return read_delimited(lines, name)
