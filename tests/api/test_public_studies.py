@@ -7,6 +7,7 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import vmlmm
+from vmlmm._study.prepared import Request, pose
 from vmlmm.design import Design, levels
 
 COMMANDS = {
@@ -54,3 +55,14 @@ def test_the_papers_galactose_design_has_its_shape(public_data):
     posterior = result.model.posterior_
     parts = (posterior.beta_mean, posterior.b_mean, posterior.error_variance, posterior.delta)
     assert [part.shape[1] for part in parts] == [20, 80, 20, 4]
+
+
+@pytest.mark.filterwarnings("error::vmlmm.DataWarning")
+def test_the_other_public_tables_draw_no_false_warning(public_data):
+    for path in (public_data / "files").iterdir():
+        pose(Request(table=path, counts=path.name in ("featurecounts.txt", "write_table.txt")))
+    liver, spores = public_data / "mouse_liver", public_data / "bsubtilis_sporulation"
+    pose(Request(table=liver / "counts.csv.gz", samples=liver / "samples.csv", counts=True))
+    # This sample is seven times as far from its replicates as they are apart, and lies among the next hour's.
+    with pytest.warns(vmlmm.DataWarning, match="mislabelled: 'S3_3';"):
+        pose(Request(table=spores / "expression.csv.gz", samples=spores / "samples.csv"))

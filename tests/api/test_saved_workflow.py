@@ -11,6 +11,7 @@ from pandas.testing import assert_frame_equal
 
 import vmlmm
 from vmlmm import MLMM, DataWarning, InputError
+from vmlmm._study.recipe import from_annex, to_annex
 from vmlmm.design import Design, harmonic, intercept, levels
 
 SAVED = Path(__file__).parents[1] / "saved"
@@ -108,7 +109,7 @@ def test_a_file_of_the_first_format_still_predicts():
 
 def test_a_newer_damaged_or_absent_recipe_is_refused(fitted, experiment):
     model = copy.copy(fitted.model)
-    model._annex = {**model._annex, "recipe_format": 2}
+    model._annex = {**model._annex, "recipe_format": 3}
     with pytest.raises(InputError, match="newer vmlmm"):
         vmlmm.predict(model, experiment.table)
     model._annex = {"recipe_format": 1, "recipe": {"layout": []}}
@@ -148,3 +149,18 @@ def test_new_sample_names_that_hold_times_need_no_sheet(experiment):
     result = vmlmm.cluster(table.set_axis(names, axis=1))
     renamed = table.set_axis(names.str.replace("120min", "2h").str.replace("_r", "_rep"), axis=1)
     assert_same(vmlmm.predict(result, renamed), result)
+
+
+def test_a_recipe_of_the_first_format_keeps_its_fixed_prior():
+    annex = MLMM.load(SAVED / "model.npz")._annex
+    assert annex["recipe_format"] == 1
+    annex["recipe"]["preparation"]["selection"] = {"noise": 0.5, "min_score": 0, "max_p": 0.01}
+    recipe = from_annex(annex, "the model")
+    assert (recipe.preparation.selection.prior_df, recipe.layout.zeros) == (4, "values")
+    assert from_annex(to_annex(recipe), "the model") == recipe
+
+
+def test_build_data_takes_every_argument_of_cluster(experiment):
+    assert len(vmlmm.build_data(experiment.table, patterns=2, n_components=3, random_state=1)) == 90
+    with pytest.raises(InputError, match="n_clusters"):
+        vmlmm.build_data(experiment.table, n_clusters=3)

@@ -65,6 +65,7 @@ def test_a_condition_without_times_keeps_its_samples():
     assert found["time"] == [0, 7, "S3", "S4"]
 
 
+@pytest.mark.filterwarnings("ignore:column .batch. is uneven")
 @pytest.mark.parametrize("name", ["Condition", "strain", "genotype", "light"])
 def test_the_condition_column_is_found(name):
     found = describe(time=[0, 1, 0, 1], **{name: list("aabb")}, batch=list("xyyx"))

@@ -7,7 +7,11 @@ import numpy as np
 import pandas as pd
 
 from vmlmm._api.result import Result
-from vmlmm._api.workflow import cluster
+from vmlmm._api.workflow import solve, split_options
+from vmlmm._study.prepared import pose
+from vmlmm._table import Table, typed_as_records
+from vmlmm._table.formats.frames import dense_values
+from vmlmm._table.grid import Origin
 from vmlmm._utils.arrays import Bools
 from vmlmm._utils.errors import InputError
 from vmlmm._utils.wording import listing
@@ -17,6 +21,7 @@ def cluster_anndata(
     adata: Any,
     *,
     layer: str | None = None,
+    use_raw: bool = False,
     mask_var: Any = None,
     key_added: str = "vmlmm",
     copy: bool = False,
@@ -24,7 +29,8 @@ def cluster_anndata(
 ) -> Any:
     """Cluster the genes of an AnnData whose observations are the samples of a time course.
 
-    `obs` serves as the sample sheet, and `var` as the covariates that `gating` names. The results go to
+    Every variable is a unit. `obs` serves as the sample sheet, row for row, and `var` as the covariates that
+    `gating` names. The results go to
 
     - `var`: the cluster under `key_added`, and the other columns of `Result.clusters` with that prefix;
     - `varm`: `<key_added>_probabilities` and `<key_added>_pattern_probabilities`;
@@ -33,9 +39,11 @@ def cluster_anndata(
     Parameters
     ----------
     adata : AnnData
-        Its matrix may be sparse; a cell that is not stored is a zero.
+        Its matrix may be sparse; a cell that is not stored is a zero, and a masked one is missing.
     layer : str, optional
         The layer to use in place of `X`.
+    use_raw : bool
+        Use the values that `adata.raw` holds for the genes of `adata`.
     mask_var : str or array of bool, optional
         The genes to cluster, or the column of `var` that marks them. Size factors come from these alone.
     key_added : str
@@ -65,30 +73,46 @@ def cluster_anndata(
         raise InputError(f"there is no layer {layer!r}: the layers are {listing(adata.layers) or 'none'}")
     if not isinstance(key_added, str) or not key_added or "/" in key_added:
         raise InputError(f"key_added must be a name without a slash, not {key_added!r}")
-    matrix = adata.X if layer is None else adata.layers[layer]
-    if matrix is None:
-        raise InputError("the AnnData has no X: name a layer")
+    if adata.isbacked and adata.is_view and not copy:
+        raise InputError(
+            "a view of a backed AnnData cannot take results: give copy=True, or adata.to_memory()"
+        )
+    if use_raw and (layer is not None or adata.raw is None):
+        raise InputError("use_raw needs an AnnData that has .raw, and no layer")
     mask = _mask(adata.var, mask_var)
-    matrix = matrix.to_memory() if hasattr(matrix, "to_memory") else matrix
-    values = matrix.tocsc()[:, mask].toarray() if hasattr(matrix, "tocsc") else np.asarray(matrix)[:, mask]
-    names = adata.obs_names.astype(str)
-    if not names.is_unique:
-        names = pd.Index([f"{name}-{number}" for number, name in enumerate(names)])
-    table = pd.DataFrame(values.T, index=adata.var_names[mask], columns=names)
-    options.setdefault("samples", _with_names(adata.obs, names))
-    if options.get("gating") is not None:
-        options.setdefault("covariates", _with_names(adata.var, adata.var_names))
-    result = cluster(table, **options)
+    loaded = adata.to_memory() if adata.isbacked else adata
+    request, model, patterns = split_options(_table(loaded, layer, mask, use_raw=use_raw), options)
+    result = Result(solve(pose(request), model, patterns))
     if copy:
-        adata = adata.to_memory(copy=True) if adata.isbacked else adata.copy()
+        adata = loaded.copy()
     _annotate(adata, result, mask, key_added)
     return adata if copy else result
 
 
-def _with_names(frame: pd.DataFrame, names: "pd.Index[str]") -> pd.DataFrame:
-    frame = frame.reset_index(drop=True)
-    frame.insert(0, "_index", names)
-    return frame
+def _table(adata: Any, layer: str | None, mask: Bools, *, use_raw: bool) -> Table:
+    matrix, ids = adata.X if layer is None else adata.layers[layer], adata.var_names[mask]
+    columns = np.flatnonzero(mask)
+    if use_raw:
+        matrix, genes = adata.raw.X, adata.raw.var_names
+        if not genes.equals(adata.var_names):
+            if not genes.is_unique or not ids.isin(genes).all():
+                raise InputError("use_raw: .raw must hold each of the genes once, under the same name")
+            columns = genes.get_indexer(ids)
+    if matrix is None:
+        raise InputError("the AnnData has no X: name a layer")
+    names = adata.obs_names.astype(str)
+    if not names.is_unique:
+        names = pd.Index([f"{name}-{number}" for number, name in enumerate(names)])
+    values = pd.DataFrame(dense_values(matrix, columns, Origin("the AnnData")), ids, names.rename(None))
+    if values.isna().all(axis=None):
+        raise InputError("the AnnData has no values")
+    unused = adata.raw is not None and not use_raw and layer is None
+    return Table(
+        values,
+        adata.obs.set_axis(values.columns),
+        typed_as_records(adata.var[mask]),
+        ("Clustered X, and not .raw; use_raw=True takes that.",) if unused else (),
+    )
 
 
 def _mask(var: pd.DataFrame, mask_var: Any) -> Bools:

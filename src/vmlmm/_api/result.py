@@ -5,15 +5,19 @@ from collections.abc import Iterable
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
 from vmlmm._files.outputs import TABLES, write_result
 from vmlmm._results.clustering import Clustering, record_clustering
 from vmlmm._results.frames import clusters_frame, curves_frame, observations_frame, probabilities_frame
 from vmlmm._results.summary import summarize
+from vmlmm._study.notes import Notes
 from vmlmm._study.points import points_at, points_frame
+from vmlmm._study.sample_checks import check_samples
 from vmlmm._study.study import Time
 from vmlmm._utils.checks import whole_number
+from vmlmm._utils.wording import listing
 from vmlmm.design import Design
 
 
@@ -36,6 +40,8 @@ class Result:
         The mean curves with their 95% bands.
     observations : DataFrame
         The prepared values.
+    sample_checks : DataFrame
+        How each sample compares with its replicates.
     design : vmlmm.design.Design
     notes : list of str
         What was read, set aside and chosen.
@@ -113,6 +119,16 @@ class Result:
         """The prepared values, a row each: `id`, `condition`, `time`, `replicate`, `value`."""
         return observations_frame(self._clustering)
 
+    @cached_property
+    def sample_checks(self) -> pd.DataFrame:
+        """Each sample's `condition`, `time`, `replicate`, `depth`, `agreement`, `noise` and `flag`.
+
+        `depth` is the sum of its counts. `agreement` is its correlation with the mean of its replicates, over
+        centred units. `noise` is its distance from them, where 1 is typical. `flag` is "" for a sound sample.
+        """
+        checks = self._clustering.prepared.sample_checks
+        return check_samples(self._clustering.study, None) if checks is None else checks.copy()
+
     @property
     def summary(self) -> dict[str, Any]:
         """Sizes, evidence, settings, seed and version: the content of summary.json."""
@@ -122,6 +138,8 @@ class Result:
         self, times: Iterable[Time], *, patterns: bool = False, level: float = 0.95
     ) -> pd.DataFrame:
         """The mean curves and their bands at any times, in every condition.
+
+        Beyond a condition's sampled times the mean keeps its end value and has no band, with a warning.
 
         Parameters
         ----------
@@ -137,8 +155,18 @@ class Result:
         DataFrame
             Laid out as `curves`.
         """
-        points = points_at(self._clustering.recipe.points, times)
-        return curves_frame(self._clustering, points_frame(points), patterns=patterns, level=level)
+        recipe = self._clustering.recipe
+        points = points_frame(points_at(recipe.points, times))
+        curves = curves_frame(self._clustering, points, patterns=patterns, level=level)
+        outside = recipe.design.outside(points)
+        if outside.any():
+            places = (f"{t:g} in {c}" if c else f"{t:g}" for c, t in points[outside].itertuples(index=False))
+            Notes().warn(
+                f"the samples do not reach to time {listing(places)}: the curves keep their end values "
+                "there, and have no band"
+            )
+            curves.loc[np.resize(outside, len(curves)), ["lower", "upper"]] = np.nan
+        return curves
 
     def with_patterns(self, n: int) -> Self:
         """The same result with the clusters grouped into `n` patterns. Nothing is fitted again."""

@@ -1,5 +1,6 @@
 """The short way in: from a table to clusters, and from a saved model to the clusters of a new table."""
 
+import dataclasses
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +13,9 @@ from vmlmm._study.covariates import Gating
 from vmlmm._study.prepared import PreparedStudy, Reading, Request, pose, pose_again
 from vmlmm._study.preprocessing import Scale
 from vmlmm._study.recipe import from_annex
+from vmlmm._study.schema import Zeros
 from vmlmm._study.sources import Source
+from vmlmm._table import Table
 from vmlmm._utils.checks import whole_number
 from vmlmm._utils.errors import InputError
 from vmlmm.design import Design
@@ -28,6 +31,10 @@ def cluster(
     long: bool = False,
     unit: str | None = None,
     value: str | None = None,
+    encoding: str | None = None,
+    zeros: Zeros = "auto",
+    adjust: str | Sequence[str] | None = None,
+    sample_checks: bool = True,
     counts: bool = False,
     min_count: float = 10.0,
     top: int | None = None,
@@ -55,6 +62,15 @@ def cluster(
         The table is in long form. Giving `value` says so too.
     unit, value : str, optional
         The column of ids, and a long table's column of values.
+    encoding : str, optional
+        The code page of text files that are not Unicode, such as "gbk", "cp932" or "cp1251".
+    zeros : {"auto", "missing", "values"}
+        Whether a zero means "not detected". "auto" takes it so, with a warning, if all other values lie far
+        above zero.
+    adjust : str or list of str, optional
+        Columns of the sample sheet, such as a batch or a donor, whose effect is removed from each unit.
+    sample_checks : bool
+        Warn of the samples that `Result.sample_checks` flags.
     counts : bool
         The values are raw counts: normalise, filter and transform them.
     min_count : float
@@ -104,6 +120,10 @@ def cluster(
         long=long,
         unit=unit,
         value=value,
+        encoding=encoding,
+        zeros=zeros,
+        adjust=adjust,
+        sample_checks=sample_checks,
         counts=counts,
         min_count=min_count,
         top=top,
@@ -123,7 +143,7 @@ def build_data(table: Source, **options: Any) -> Data:
     ----------
     table : path or DataFrame
     **options
-        The arguments of `cluster` from `samples` to `gating`.
+        Any arguments of `cluster`. Those of the fit, such as `patterns` or `n_components`, have no effect.
 
     Returns
     -------
@@ -139,7 +159,7 @@ def build_data(table: Source, **options: Any) -> Data:
     >>> np.bincount(vmlmm.MLMM(random_state=0).fit_predict(data)).tolist()
     [30, 20]
     """
-    problem = pose(Request(table=table, **options))
+    problem = pose(split_options(table, options)[0])
     if n_left_out := len(problem.ids) - len(problem.study.ids):
         reasons = "; ".join(dict.fromkeys(reason for reason in problem.reasons if reason))
         problem.notes.warn(f"left out {n_left_out:,} of {len(problem.ids):,} units ({reasons})")
@@ -165,7 +185,8 @@ def predict(
     patterns : int, optional
         The number of coarse groups, if not that of the fit.
     **options
-        As for `cluster`: `samples`, `time`, `condition`, `replicate`, `long`, `unit`, `value`, `covariates`.
+        As for `cluster`: `samples`, `time`, `condition`, `replicate`, `long`, `unit`, `value`, `covariates`,
+        `encoding` and `sample_checks`.
 
     Returns
     -------
@@ -190,6 +211,15 @@ def predict(
     elif not isinstance(model, MLMM):
         raise InputError(f"model must be a Result, an MLMM or a path, not {type(model).__name__}")
     return Result(assign(model, where, Reading(table=table, **options), patterns))
+
+
+def split_options(table: Source | Table, options: dict[str, Any]) -> tuple[Request, MLMM, int | None]:
+    """Sort the arguments of `cluster` into the request, the model and the number of patterns."""
+    others = dict(options)
+    own = {f.name: others.pop(f.name) for f in dataclasses.fields(Request) if f.name in others}
+    if (patterns := others.pop("patterns", None)) is not None:
+        whole_number(patterns, "patterns", 1)
+    return Request(table=table, **own), MLMM(random_state=0).set_params(**others), patterns
 
 
 def assign(model: MLMM, where: str, reading: Reading, patterns: int | None) -> Clustering:

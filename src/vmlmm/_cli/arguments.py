@@ -10,6 +10,7 @@ from vmlmm import design
 from vmlmm._utils.errors import InputError
 from vmlmm._version import __version__
 
+_MAX_CLUSTERS = 1000
 _TERMS: dict[str, Callable[..., design.Term]] = {
     name: getattr(design, name) for name in design.__all__ if name.islower()
 }
@@ -20,10 +21,12 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message} (see {self.prog} --help)")
 
 
-def _whole(least: int) -> Callable[[str], int]:
+def _whole(least: int, most: int | None = None) -> Callable[[str], int]:
     def convert(text: str) -> int:
         if not (text.isascii() and text.isdigit() and len(text) < 19 and int(text) >= least):
             raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of {least} or more")
+        if most is not None and int(text) > most:
+            raise argparse.ArgumentTypeError(f"{text} is above the limit of {most:,}")
         return int(text)
 
     return convert
@@ -91,6 +94,13 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add("--unit", metavar="COL", help="column of ids")
     add("--value", metavar="COL", help="column of values in a long table")
     add("--covariates", metavar="FILE", help="a row per unit, on which cluster weights depend")
+    add("--encoding", metavar="NAME", help="code page of text files that are not Unicode, such as gbk")
+    add(
+        "--sample-checks",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="warn of shallow, noisy or mislabelled samples (default: yes)",
+    )
 
 
 def _add_output(parser: argparse.ArgumentParser, out: str | None = None) -> None:
@@ -110,6 +120,19 @@ def _add_output(parser: argparse.ArgumentParser, out: str | None = None) -> None
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("preparation").add_argument
+    add(
+        "--zeros",
+        choices=["auto", "missing", "values"],
+        default="auto",
+        help="whether 0 means 'not detected' (default: if other values lie far above it)",
+    )
+    add(
+        "--adjust",
+        metavar="COL[,COL]",
+        type=_columns,
+        action="extend",
+        help="columns of the sheet, such as batch, whose effect is removed",
+    )
     add("--counts", action="store_true", help="raw counts: normalise, filter and transform them")
     add(
         "--min-count",
@@ -157,7 +180,12 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
 
     group = parser.add_argument_group("search")
     number = group.add_mutually_exclusive_group().add_argument
-    number("--clusters", metavar="K", type=_whole(1), help="exactly K clusters (default: by the evidence)")
+    number(
+        "--clusters",
+        metavar="K",
+        type=_whole(1, _MAX_CLUSTERS),
+        help="exactly K clusters (default: by the evidence)",
+    )
     number("--max-clusters", metavar="K", type=_whole(1), help="at most K clusters")
     add = group.add_argument
     add("--n-init", metavar="N", type=_whole(1), help="search N times and keep the best")

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from vmlmm._data.data import MAX_WIDTH
+from vmlmm._study.controls import SharedStart
 from vmlmm._study.study import Time, natural_key, numeric_times
 from vmlmm._utils.arrays import Bools, Floats, Ints
 from vmlmm._utils.errors import InputError
@@ -194,6 +195,7 @@ class FixedDesign:
     W: tuple[Basis, ...]
     V: tuple[Basis, ...]
     error: Basis | None
+    starts: tuple[SharedStart, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.X:
@@ -231,11 +233,25 @@ class FixedDesign:
         for basis in self.X + self.V:
             for piece in basis.pieces:
                 mask |= basis.members(piece, samples) & piece.outside(times)
+        for start in self.starts:
+            mask &= ~((start.share(samples) > 0) & (times >= start.time))
         return mask
+
+    def _evaluate(self, basis: Basis, samples: pd.DataFrame) -> Floats:
+        """Before a condition's first time, its rows lie on a straight line from those of its control."""
+        matrix = basis.evaluate(samples)
+        for start in self.starts if "condition" in basis.term._by else ():
+            share = start.share(samples)
+            if (early := share > 0).any():
+                rows = samples[early]
+                control = basis.evaluate(rows.assign(condition=start.control, time=start.time))
+                first = basis.evaluate(rows.assign(time=start.first))
+                matrix[early] = first + share[early, None] * (control - first)
+        return matrix
 
     def matrices(self, samples: pd.DataFrame) -> Matrices:
         def stack(bases: tuple[Basis, ...]) -> Floats:
-            return np.hstack([basis.evaluate(samples) for basis in bases])
+            return np.hstack([self._evaluate(basis, samples) for basis in bases])
 
         return Matrices(
             X=stack(self.X),

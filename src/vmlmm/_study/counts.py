@@ -114,19 +114,6 @@ def fit_counts(study: Study, min_count: float, notes: Notes) -> tuple[CountScale
     return scale, normalized
 
 
-def warn_if_counts(study: Study, notes: Notes, *, long: bool) -> None:
-    """Warn of values that look like counts, or like intensities that were never logged."""
-    y = study.y
-    if y.min() < 0 or y.max() < 30:
-        return
-    skewed = y.mean() > 2 * np.median(y)
-    # Long tables often hold whole numbers that are no counts: scores, weights in grams.
-    if (y == np.round(y)).all() and (skewed or not long):
-        notes.warn("the values look like raw counts: if they are, add --counts (counts=True in Python)")
-    elif skewed and y.max() > 1000:
-        notes.warn("the values look like counts or intensities on no log scale: take logs, or add --counts")
-
-
 def _check(study: Study) -> None:
     if (study.y < 0).any():
         cell = int(np.argmax(study.y < 0))

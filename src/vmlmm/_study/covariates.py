@@ -140,12 +140,22 @@ def _unit_table(
         if key not in table.columns:
             table = table.assign(**{key: table.index})
     else:
-        table, where = records(source, notes), "the table of covariates"
+        table, where = records(source, notes, loaded.encoding), "the table of covariates"
         known = {str(i) for i in loaded.ids}
-        key = max(table.columns, key=lambda name: len(known.intersection(table[name])))
+        # Of columns that hold as many ids, one that is named like them is the likelier.
+        merits = {
+            name: (len(known.intersection(cells)), str(name).lower() in ("id", str(loaded.ids.name).lower()))
+            for name, cells in table.items()
+        }
+        key, *rivals = (str(name) for name, merit in merits.items() if merit == max(merits.values()))
         if known.isdisjoint(table[key]):
             raise InputError(
                 f"no column of the covariates holds the ids of the units, such as {listing(loaded.ids, 2)}"
+            )
+        if rivals := [name for name in rivals if not table[name].equals(table[key])]:
+            notes.warn(
+                f"the covariates are matched by {key!r}, but {listing(rivals)} holds the ids too: "
+                "call only the right column 'id'"
             )
         table = table.set_axis(pd.Index(table[key], dtype=object), axis=0)
         names = names or [name for name in table.columns if name != key]

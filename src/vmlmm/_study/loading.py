@@ -1,34 +1,51 @@
 """From a wide table with its sample sheet, or a long table, to a Study."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
+from vmlmm._study.floors import settle_zeros
 from vmlmm._study.long import load_long
 from vmlmm._study.notes import Notes
 from vmlmm._study.roles import (
     Roles,
 )
-from vmlmm._study.schema import Loaded, TableSchema
+from vmlmm._study.schema import Loaded, TableSchema, Zeros
 from vmlmm._study.sources import Source
 from vmlmm._study.wide import load_wide
+from vmlmm._table import Table
 from vmlmm._utils.checks import LARGEST
 from vmlmm._utils.errors import InputError
 from vmlmm._utils.wording import counted, listing
 
 
 def load(
-    table: Source,
+    table: Source | Table,
     sheet: Source | None,
     roles: Roles,
     notes: Notes,
     *,
     long: bool,
     saved: TableSchema | None = None,
+    encoding: str | None = None,
+    zeros: Zeros = "auto",
+    adjust: Sequence[str] = (),
 ) -> Loaded:
     """Read a table, as the training table was read if its layout is `saved`."""
     if long and sheet is not None:
         raise InputError("a long table holds its own times and conditions: give no sample sheet with it")
-    loaded = load_long(table, roles, notes, saved) if long else load_wide(table, sheet, roles, notes, saved)
-    study = loaded.study
+    if not long:
+        loaded = load_wide(table, sheet, roles, notes, saved, encoding=encoding, adjust=adjust)
+    elif isinstance(table, Table):
+        raise InputError("an AnnData is a wide table: long and value do not apply to it")
+    elif adjust or (saved and any(factor.removed for factor in saved.factors)):
+        raise InputError("adjust needs a wide table with a sample sheet: it does not take a long table yet")
+    else:
+        loaded = load_long(table, roles, notes, saved, encoding)
+    study, zeros = settle_zeros(loaded.study, saved.zeros if saved else zeros, notes)
+    layout = replace(loaded.layout, zeros=zeros, factors=() if long else loaded.layout.factors)
+    loaded = loaded._replace(study=study, layout=layout)
     if np.abs(study.y).max(initial=0) > LARGEST:
         cell = int(np.argmax(np.abs(study.y)))
         raise InputError(f"{study.place(cell)} has the value {study.y[cell]:g}, which is too large")

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from vmlmm._study.long_roles import complete_long_roles
 from vmlmm._study.notes import Notes
 from vmlmm._study.roles import (
     Roles,
     check_roles,
-    complete_long_roles,
 )
 from vmlmm._study.samples import (
     SAMPLE_COLUMNS,
@@ -21,8 +21,8 @@ from vmlmm._study.samples import (
     samples_frame,
     text_array,
 )
-from vmlmm._study.schema import Loaded, TableSchema, inherit_roles, spell_roles
-from vmlmm._study.sources import Source, records
+from vmlmm._study.schema import Loaded, TableSchema, in_stated_order, inherit_roles, spell_roles
+from vmlmm._study.sources import Source, records, stated_order
 from vmlmm._study.study import Study, natural_rank, run_starts
 from vmlmm._study.times import Clock, read_times
 from vmlmm._table import numeric_column
@@ -31,10 +31,12 @@ from vmlmm._utils.errors import InputError
 from vmlmm._utils.wording import counted, listing
 
 
-def load_long(source: Source, roles: Roles, notes: Notes, saved: TableSchema | None) -> Loaded:
-    frame = records(source, notes)
+def load_long(
+    source: Source, roles: Roles, notes: Notes, saved: TableSchema | None, encoding: str | None
+) -> Loaded:
+    frame = records(source, notes, encoding)
     roles = check_roles(frame, roles, "the table")
-    roles = complete_long_roles(frame, inherit_roles(roles, saved, frame) if saved else roles)
+    roles = complete_long_roles(frame, inherit_roles(roles, saved, frame) if saved else roles, notes)
     assert roles.unit
     assert roles.time
     assert roles.value
@@ -46,6 +48,11 @@ def load_long(source: Source, roles: Roles, notes: Notes, saved: TableSchema | N
         raise InputError(f"column {roles.unit!r} names no unit in row {frame.index[ids[codes] == ''][0]}")
     y = numeric_column(frame, roles.value)
     times, clock = _long_times(frame, roles.time, ids[codes], ~np.isnan(y), saved, notes)
+    for name in roles.condition or ():
+        if 0 < (n_blank := int((frame[name] == "").sum())) < len(frame):
+            notes.warn(
+                f"column {name!r} is empty in {counted(n_blank, 'row')}, taken as a condition of its own"
+            )
     cells = samples_frame(
         joined_text(frame, roles.condition or (), notes),
         times,
@@ -80,7 +87,8 @@ def load_long(source: Source, roles: Roles, notes: Notes, saved: TableSchema | N
     annotations = frame.drop(columns=[roles.unit, roles.value]).set_axis(
         pd.Index(ids[codes], dtype=object), axis=0
     )
-    return Loaded(study, layout, pd.Index(distinct, name=roles.unit), np.argsort(firsts), annotations)
+    order = in_stated_order(np.argsort(firsts), samples, stated_order(source, roles.time))
+    return Loaded(study, layout, pd.Index(distinct, name=roles.unit), order, annotations, encoding)
 
 
 def _long_times(
@@ -92,7 +100,7 @@ def _long_times(
     notes: Notes,
 ) -> tuple[NDArray[Any], Clock]:
     """Each row's time: numbers with NaN for none, or labels with "" for none."""
-    numbers, words, clock = read_times(frame, name, saved.clock if saved else None)
+    numbers, words, clock = read_times(frame, name, saved.clock if saved else None, notes)
     words = respelled(words, name, notes)
     timed, worded = ~np.isnan(numbers), (words != "").to_numpy()
     if worded.any() and timed.sum() > worded.sum() and not clock.unit:

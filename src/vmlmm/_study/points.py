@@ -7,13 +7,16 @@ import numpy as np
 import pandas as pd
 
 from vmlmm._data.data import MAX_WIDTH
+from vmlmm._study.controls import SharedStart
 from vmlmm._study.samples import samples_frame
 from vmlmm._study.schema import Loaded
 from vmlmm._study.study import Time, numeric_times
 from vmlmm._utils.errors import InputError
 
 
-def curve_points(loaded: Loaded, *, smooth: bool) -> tuple[tuple[str, Time], ...]:
+def curve_points(
+    loaded: Loaded, starts: Iterable[SharedStart], *, smooth: bool
+) -> tuple[tuple[str, Time], ...]:
     """Where curves are reported: the study's points in the user's order, or an even grid if they are many."""
     points = loaded.study.samples.iloc[loaded.order].drop_duplicates(["condition", "time"])
     grid: list[tuple[str, Time]] = []
@@ -23,6 +26,8 @@ def curve_points(loaded: Loaded, *, smooth: bool) -> tuple[tuple[str, Time], ...
         if len(numbers) > (100 if smooth else MAX_WIDTH):
             numbers = np.linspace(numbers[0], numbers[-1], 101)
         grid += [(str(condition), time) for time in [*members["time"][np.isnan(times)], *numbers.tolist()]]
+    for start in starts:
+        grid.insert(grid.index((start.condition, start.first)), (start.condition, start.time))
     return tuple(grid)
 
 

@@ -1,39 +1,25 @@
 """From raw values to the values that are clustered, in a way that can be repeated on new data."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import fdtrc
 
+from vmlmm._study.adjustment import check_confounding, remove_effects
 from vmlmm._study.counts import CountScale, fit_counts
+from vmlmm._study.factors import Factor
 from vmlmm._study.notes import Notes
+from vmlmm._study.selection import Selection, fit_selection
 from vmlmm._study.study import Study
-from vmlmm._utils.arrays import Bools, Floats
+from vmlmm._utils.arrays import Bools
 from vmlmm._utils.checks import real_number, whole_number
 from vmlmm._utils.errors import InputError
 from vmlmm._utils.wording import counted
 
 Scale = Literal["none", "center", "zscore"]
-
-# The typical replicate variance counts for this many degrees of freedom in each unit's own.
-_PRIOR_DF = 4.0
-
-
-@dataclass(frozen=True)
-class Selection:
-    """The thresholds that a unit's change must meet. `noise` is None in a study without replicates."""
-
-    noise: float | None
-    min_score: float
-    max_p: float
-
-    def rejects(self, study: Study) -> Bools:
-        score, p = _change(study, self.noise)
-        # The margin keeps the last unit selected when its sums are rounded differently.
-        return np.asarray((score < self.min_score * (1 - 1e-9)) | (p > self.max_p * (1 + 1e-6)))
 
 
 @dataclass(frozen=True)
@@ -46,17 +32,21 @@ class Preparation:
 
 
 class Prepared(NamedTuple):
-    """The units to cluster, and for each row of the input the reason it was left out, or ""."""
+    """The units to cluster, and for each row of the input the reason it was left out, or "".
+
+    `screened` holds the usable units, transformed and adjusted, but neither selected nor scaled.
+    """
 
     study: Study
     reasons: NDArray[np.object_]
+    screened: Study
 
 
 class _Sieve:
     """A study from which units drop out, each with its reason."""
 
-    def __init__(self, study: Study) -> None:
-        self.study = study
+    def __init__(self, study: Study, factors: Sequence[Factor]) -> None:
+        self.study, self.factors = study, factors
         self.reasons = np.full(len(study.ids), "", dtype=object)
 
     def drop(self, mask: Bools, reason: str) -> None:
@@ -64,7 +54,7 @@ class _Sieve:
         self.study = self.study.take(~mask)
 
     def screen(self, raw: Study, counts: CountScale | None, scale: Scale) -> None:
-        """Transform counts, and drop the units that cannot be used."""
+        """Transform counts, remove the factors' effects, and drop the units that cannot be used."""
         constant = np.zeros(len(self.reasons), dtype=bool)
         constant[raw.rows] = _is_constant(raw)
         self.drop(self.study.lengths == 0, "no observations")
@@ -74,6 +64,7 @@ class _Sieve:
                 counts.is_low(self.study), f"low counts: needs {counts.min_count:g} or more in {samples}"
             )
             self.study = counts.stabilize(self.study)
+        self.study = remove_effects(self.study, self.factors)
         if scale != "none":
             self.drop(self.study.lengths == 1, "one observation: cannot be centred")
         if scale == "zscore":
@@ -81,15 +72,17 @@ class _Sieve:
             self.drop(constant[self.study.rows] | _is_constant(self.study), "constant: cannot be z-scored")
 
     def finish(self, selection: Selection | None, scale: Scale, notes: Notes) -> Prepared:
+        screened = self.study
         if selection and len(self.study.ids):
-            self.drop(selection.rejects(self.study), "not selected: changes too little")
+            self.drop(selection.rejects(self.study, self.factors), "not selected: changes too little")
         for reason, n in Counter(self.reasons[self.reasons != ""]).items():
             notes.add(f"Left out {counted(n, 'unit')} ({reason}).")
-        return Prepared(_rescale(self.study, scale), self.reasons)
+        return Prepared(_rescale(self.study, scale), self.reasons, screened)
 
 
 def fit_preparation(
     study: Study,
+    factors: Sequence[Factor],
     notes: Notes,
     *,
     counts: bool,
@@ -102,12 +95,13 @@ def fit_preparation(
     if scale is None:
         scale = "zscore" if counts else "none"
     _check_options(scale, min_count, top, fdr)
+    check_confounding(study, factors, notes, refuse=True)
     count_scale, values = fit_counts(study, min_count, notes) if counts else (None, study)
-    sieve = _Sieve(values)
+    sieve = _Sieve(values, factors)
     sieve.screen(study, count_scale, scale)
     selection = None
     if (top is not None or fdr is not None) and len(sieve.study.ids):
-        selection = _fit_selection(sieve.study, top, fdr, notes)
+        selection = fit_selection(sieve.study, factors, top, fdr, notes)
     prepared = sieve.finish(selection, scale, notes)
     if not len(prepared.study.ids):
         reasons = "; ".join(f"{n:,} {reason}" for reason, n in Counter(prepared.reasons).most_common())
@@ -117,10 +111,13 @@ def fit_preparation(
     return Preparation(count_scale, selection, scale), prepared
 
 
-def repeat_preparation(preparation: Preparation, study: Study, notes: Notes) -> Prepared:
+def repeat_preparation(
+    preparation: Preparation, study: Study, factors: Sequence[Factor], notes: Notes
+) -> Prepared:
     """Prepare new data with the training data's size factors, transform and thresholds."""
     counts = preparation.counts
-    sieve = _Sieve(counts.normalize(study, notes) if counts else study)
+    check_confounding(study, factors, notes, refuse=False)
+    sieve = _Sieve(counts.normalize(study, notes) if counts else study, factors)
     sieve.screen(study, counts, preparation.scale)
     return sieve.finish(preparation.selection, preparation.scale, notes)
 
@@ -148,35 +145,3 @@ def _rescale(study: Study, scale: Scale) -> Study:
         y /= study.spread(study.reduce(np.maximum, np.abs(y)))  # so that no square overflows or vanishes
         y /= study.spread(np.sqrt(study.sums(y**2) / (study.lengths - 1)))
     return replace(study, y=y)
-
-
-def _change(study: Study, noise: float | None) -> tuple[Floats, Floats]:
-    """Each unit's moderated F statistic with its p-value; without replicates, its variance and 0."""
-    between, between_df, within, within_df = study.variation
-    between_df = np.maximum(between_df, 1)
-    if noise is None:
-        return between / between_df, np.zeros(len(between))
-    df = within_df + _PRIOR_DF
-    score = between / between_df / ((within + _PRIOR_DF * noise) / df)
-    return score, np.asarray(fdtrc(between_df, df, score), dtype=np.float64)
-
-
-def _fit_selection(study: Study, top: int | None, fdr: float | None, notes: Notes) -> Selection:
-    _, _, within, within_df = study.variation
-    varies = (within_df > 0) & (within > 0)
-    noise = float(np.median(within[varies] / within_df[varies])) if varies.any() else None
-    if fdr is not None and noise is None:
-        raise InputError("selection by fdr needs replicates: use top (--top) to select by variance")
-    score, p = _change(study, noise)
-    min_score = 0.0 if top is None or top >= len(score) else float(np.sort(score)[-top])
-    max_p = 1.0
-    if fdr is not None:
-        from scipy.stats import false_discovery_control  # slow to import, and seldom needed
-
-        passing = p[false_discovery_control(p, method="bh") <= fdr]
-        if not len(passing):
-            raise InputError(f"no unit changes at a false discovery rate of {fdr:g}")
-        max_p = float(passing.max())
-    measure = "variance" if noise is None else "a moderated F test between points"
-    notes.add(f"Units were selected by {measure}.")
-    return Selection(noise, min_score, max_p)

@@ -14,7 +14,7 @@ from vmlmm._study.schema import TableSchema
 from vmlmm._study.study import Time
 from vmlmm._utils.errors import InputError
 
-_FORMAT = 1
+_FORMAT = 2
 
 
 @dataclass(frozen=True)
@@ -45,13 +45,33 @@ def from_annex(annex: dict[str, Any], where: str) -> Recipe:
     version = annex.get("recipe_format")
     if isinstance(version, int) and version > _FORMAT:
         raise InputError(f"{where} was written by a newer vmlmm: upgrade to read it")
+    fields = annex.get("recipe")
     try:
-        if version != _FORMAT:
+        if version not in (1, _FORMAT):
             raise InputError("the version of its design is missing")
-        recipe: Recipe = _decode(Recipe, annex.get("recipe"), "recipe")
+        recipe: Recipe = _decode(Recipe, _from_format_1(fields) if version == 1 else fields, "recipe")
     except (ValueError, OverflowError) as error:
         raise InputError(f"{where} is damaged: {error}") from None
     return recipe
+
+
+def _from_format_1(recipe: Any) -> Any:
+    """Add the fields of format 2, with the values that do what format 1 did."""
+
+    def extended(record: Any, **added: Any) -> Any:
+        return record | added if isinstance(record, dict) else record
+
+    def part(record: Any, name: str) -> Any:
+        return record.get(name) if isinstance(record, dict) else None
+
+    preparation = part(recipe, "preparation")
+    selection = extended(part(preparation, "selection"), prior_df=4.0, pairing="none")
+    return extended(
+        recipe,
+        layout=extended(part(recipe, "layout"), indicators=[], factors=[], zeros="values"),
+        preparation=extended(preparation, selection=selection),
+        design=extended(part(recipe, "design"), starts=[]),
+    )
 
 
 def _decode(kind: Any, value: Any, name: str) -> Any:

@@ -1,47 +1,30 @@
 """Which columns of a sample sheet or a long table hold the time, the condition and the replicate."""
 
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from vmlmm._study.times import UNITS, as_text, read_times
+from vmlmm._study.notes import Notes
+from vmlmm._study.role_words import (
+    BATCH_WORDS,
+    CONDITION_WORDS,
+    INDIVIDUAL_WORDS,
+    OTHER_WORDS,
+    REPLICATE_WORDS,
+    SCALE_WORDS,
+    TIME_NAMES,
+    TIME_WORDS,
+    best_named,
+    by_words,
+    names_one_of,
+    words_of,
+)
+from vmlmm._study.times import as_text, read_times
+from vmlmm._table import is_blank, is_sequencing_name
 from vmlmm._utils.errors import InputError
 from vmlmm._utils.wording import listing
-
-_TIME_WORDS = (
-    {"time", "times", "timepoint", "timepoints", "tp"},
-    {word for word in UNITS if len(word) > 1} | {"zt", "ct"},
-    {"age", "stage", "visit"},
-)
-_TIME_NAMES = {"t", "h", "d", "date"}
-_REPLICATE_WORDS = {"replicate", "replicates", "rep", "reps", "repl", "biorep", "repeat"}
-_CONDITION_WORDS = {
-    *("condition", "conditions", "cond", "treatment", "treat", "trt", "strain", "genotype", "group"),
-    *(
-        "experiment",
-        "tissue",
-        "cellline",
-        "celltype",
-        "diet",
-        "drug",
-        "dose",
-        "medium",
-        "stimulus",
-        "infection",
-    ),
-}
-# Bookkeeping, and the individuals that replicates come from.
-_OTHER_WORDS = {
-    *("batch", "lane", "run", "plate", "well", "flowcell", "file", "filename", "fastq", "bam", "path", "id"),
-    *("sample", "library", "lib", "barcode", "index", "accession", "geo", "operator", "note", "notes"),
-    *("comment", "comments", "rin", "size", "reads", "factor", "factors", "date", "order", "layout"),
-    *("donor", "subject", "patient", "individual", "mouse", "animal", "plant", "culture", "flask"),
-}
-_UNIT_WORDS = ({"unit"}, {"gene", "subject", "patient"}, {"id"})
-_VALUE_WORDS = ({"value"}, {"expression", "count", "counts"})
 
 
 @dataclass(frozen=True)
@@ -86,31 +69,45 @@ def check_roles(frame: pd.DataFrame, roles: Roles, where: str) -> Roles:
     return roles
 
 
-def _words(name: str) -> set[str]:
-    words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
-    return {*words, "".join(words)}
+def time_columns(frame: pd.DataFrame, columns: Sequence[str]) -> list[str]:
+    """The columns that vary and are best named for a time."""
+    named = [
+        name
+        for name in columns
+        if (name.lower() in TIME_NAMES or by_words([name], TIME_WORDS))
+        and not (is_sequencing_name(name) or words_of(name) & {"unit", "units"})
+    ]
+    varying = [name for name in named if sum(not is_blank(t) for t in as_text(frame[name]).unique()) > 1]
+    return best_named(varying, TIME_WORDS) or varying
 
 
-def _by_words(columns: Iterable[str], tiers: Iterable[set[str]]) -> str:
-    """The best-named column: a whole name beats a word in a name, and an early tier a later one."""
-    for tier in tiers:
-        fitting = [name for name in columns if _words(name) & tier]
-        if fitting:
-            return min(fitting, key=lambda name: len(_words(name)))
-    return ""
+def varies_within(frame: pd.DataFrame, name: str, group: str) -> bool:
+    """Whether some group has two values in a column; True also where no group has two rows."""
+    text = as_text(frame[name])
+    groups = text.where(text != "").groupby(frame[group].to_numpy())
+    return bool(groups.ngroups == len(frame) or groups.nunique().max() > 1)
 
 
-def _time_column(frame: pd.DataFrame, columns: Sequence[str]) -> str:
-    varying = [name for name in columns if frame[name].nunique() > 1]
-    return _by_words(varying, _TIME_WORDS) or next((n for n in varying if n.lower() in _TIME_NAMES), "")
+def warn_of_rivals(frame: pd.DataFrame, role: str, chosen: str, rivals: Sequence[str], notes: Notes) -> None:
+    """Warn of other columns that could have the role, unless they only relabel the chosen one."""
+    others = [
+        name
+        for name in rivals
+        if name != chosen
+        and (role == "value" or n_groups(frame, [chosen, name]) > min(frame[[chosen, name]].nunique()))
+    ]
+    if others:
+        notes.warn(
+            f"the {role} is taken from {chosen!r}, but could be {listing(others)}: name it with --{role}"
+        )
 
 
 def _replicate_column(text: pd.DataFrame, columns: Sequence[str]) -> str:
     marked = (n for n in columns if text[n].str.fullmatch(r"(?i)(r|rep|replicate)[-_ ]?[0-9]+").all())
-    return _by_words(columns, [_REPLICATE_WORDS]) or next(marked, "")
+    return by_words(columns, [REPLICATE_WORDS]) or next(marked, "")
 
 
-def _n_groups(text: pd.DataFrame, columns: Sequence[str]) -> int:
+def n_groups(text: pd.DataFrame, columns: Sequence[str]) -> int:
     return len(text[list(columns)].drop_duplicates()) if columns else 1
 
 
@@ -120,8 +117,8 @@ def _descriptive(text: pd.DataFrame, columns: Sequence[str]) -> list[str]:
         name
         for name in columns
         if text[name].nunique() > 1
-        and not _words(name) & _REPLICATE_WORDS
-        and (_words(name) & _CONDITION_WORDS or not _words(name) & _OTHER_WORDS)
+        and not (is_sequencing_name(name) or words_of(name) & REPLICATE_WORDS)
+        and (words_of(name) & CONDITION_WORDS or not words_of(name) & (OTHER_WORDS | BATCH_WORDS))
     ]
 
 
@@ -133,26 +130,63 @@ def _holds_times(frame: pd.DataFrame, name: str, *, with_unit: bool = False) -> 
     return not np.isnan(times.numbers).any() and (bool(times.clock.unit) or not with_unit)
 
 
-def sheet_time(sheet: pd.DataFrame, roles: Roles, *, by_name_only: bool) -> str:
-    """The column that places the samples on a scale, or ""."""
+def sheet_time(
+    sheet: pd.DataFrame,
+    roles: Roles,
+    notes: Notes,
+    *,
+    by_name_only: bool,
+    in_names: "pd.Series[str] | None",
+    aside: Sequence[str] = (),
+) -> str:
+    """The column that places the samples on a scale, or "". `in_names` are the times in their names."""
     if roles.time is not None:
         return roles.time
-    free = [name for name in sheet.columns if name not in roles.named()]
-    name = _time_column(sheet, free)
-    if by_name_only:
+    free = [name for name in sheet.columns if name not in (*roles.named(), *aside)]
+    if not time_columns(sheet, free):
+        return "" if by_name_only else _unnamed_scale(sheet, free, in_names, notes)
+    subject = next((name for name in sheet.columns if names_one_of(name, INDIVIDUAL_WORDS)), "")
+    # An age that a subject keeps from sample to sample describes the subject.
+    changing = [
+        name
+        for name in free
+        if not (subject and "age" in words_of(name)) or varies_within(sheet, name, subject)
+    ]
+    if candidates := time_columns(sheet, changing):
+        name = candidates[0]
         # Among the facts that a repository keeps about samples, an age is more often a donor's own.
-        sampled = not name or sheet[name].duplicated(keep=False).all() or not _words(name) & _TIME_WORDS[-1]
-        return name if sampled else ""
-    if name:
+        if by_name_only and words_of(name) & TIME_WORDS[-1] and not sheet[name].duplicated(keep=False).all():
+            return ""
+        warn_of_rivals(sheet, "time", name, candidates, notes)
         return name
+    if in_names is not None or by_name_only:
+        return ""
+    name = time_columns(sheet, free)[0]
+    notes.warn(f"the time is taken from {name!r}, which is constant in each {subject!r}: name it with --time")
+    return name
+
+
+def _unnamed_scale(
+    sheet: pd.DataFrame, free: list[str], in_names: "pd.Series[str] | None", notes: Notes
+) -> str:
+    """The one column of durations or numbers, though its name does not speak of time."""
     text = sheet.apply(as_text)
     columns = [name for name in _descriptive(text, free) if name != _replicate_column(text, free)]
-    scales = [name for name in columns if _holds_times(sheet, name, with_unit=True)] or [
+    durations = [name for name in columns if _holds_times(sheet, name, with_unit=True)]
+    scales = durations or [
         name
         for name in columns
         if _holds_times(sheet, name) and (len(columns) == 1 or text[name].duplicated().any())
     ]
-    return scales[0] if len(scales) == 1 else ""
+    if len(scales) != 1:
+        return ""
+    name = scales[0]
+    if in_names is not None and not durations:
+        agree = len(set(zip(in_names, text[name], strict=True))) == in_names.nunique() == text[name].nunique()
+        return name if agree else ""
+    if not durations and not words_of(name) & SCALE_WORDS:
+        notes.warn(f"the time is taken from {name!r}, the sheet's one column of numbers: name it with --time")
+    return name
 
 
 def sheet_groups(sheet: pd.DataFrame, roles: Roles) -> tuple[str, tuple[str, ...]]:
@@ -167,7 +201,7 @@ def sheet_groups(sheet: pd.DataFrame, roles: Roles) -> tuple[str, tuple[str, ...
     columns.sort(key=lambda name: -text[name].nunique())
     kept: list[str] = []
     for name in columns:
-        if _n_groups(text, [*kept, name]) > _n_groups(text, kept):
+        if n_groups(text, [*kept, name]) > n_groups(text, kept):
             kept.append(name)
     return (kept[0], tuple(kept[1:])) if kept else ("", ())
 
@@ -182,39 +216,20 @@ def complete_sheet_roles(sheet: pd.DataFrame, roles: Roles, *, by_name_only: boo
         return Roles(roles.time, roles.condition, replicate)
     conditions: list[str] = []
     columns = [name for name in _descriptive(text, free) if name != replicate]
-    for name in sorted(columns, key=lambda name: not _words(name) & _CONDITION_WORDS):
+    for name in sorted(columns, key=lambda name: not words_of(name) & CONDITION_WORDS):
         spans = text.groupby(name)[roles.time].nunique()
-        if spans.max() < 2 or _n_groups(text, [*conditions, name]) == _n_groups(text, conditions):
+        if spans.max() < 2 or n_groups(text, [*conditions, name]) == n_groups(text, conditions):
             continue
-        if _words(name) & _CONDITION_WORDS:
+        if words_of(name) & CONDITION_WORDS:
             conditions.append(name)
-        elif not by_name_only and spans.min() > 1:
+        elif not by_name_only and _mostly_courses(text[name], spans):
             # Two samples with the same time, condition and replicate must differ in something else.
-            clash = bool(replicate) and _n_groups(text, [roles.time, replicate, *conditions]) < len(text)
+            clash = bool(replicate) and n_groups(text, [roles.time, replicate, *conditions]) < len(text)
             if clash or not (conditions or _holds_times(sheet, name)):
                 conditions.append(name)
     return Roles(roles.time, tuple(conditions), replicate)
 
 
-def complete_long_roles(frame: pd.DataFrame, roles: Roles) -> Roles:
-    """Choose the open roles of a long table. A condition is chosen only if it varies within units."""
-    free = [name for name in frame.columns if name not in roles.named()]
-    time = roles.time or _time_column(frame, free)
-    free = [name for name in free if name != time]
-    value = roles.value or _by_words(free, _VALUE_WORDS)
-    unit = roles.unit or _by_words([name for name in free if name != value], _UNIT_WORDS)
-    for role, name in (("unit", unit), ("time", time), ("value", value)):
-        if not name:
-            raise InputError(
-                f"name the {role} column of the long table (--{role}): {listing(frame.columns, 15)}"
-            )
-    free = [name for name in free if name not in (unit, value)]
-    condition = roles.condition
-    if condition is None:
-        named = [name for name in free if _words(name) & _CONDITION_WORDS]
-        # A dose that changes from visit to visit is no condition: conditions share their times.
-        condition = tuple(
-            n for n in named if (frame.groupby([unit, time], observed=True)[n].nunique() > 1).any()
-        )
-    replicate = _by_words(free, [_REPLICATE_WORDS]) if roles.replicate is None else roles.replicate
-    return Roles(time, condition, replicate, unit, value)
+def _mostly_courses(labels: "pd.Series[str]", spans: "pd.Series[int]") -> bool:
+    """Whether the groups span several times each, but for a shared control or a misspelt label."""
+    return bool((spans > 1).sum() > 1 and (labels.map(spans) > 1).mean() >= 0.7)

@@ -1,10 +1,12 @@
 """A study as it was read, and how to read another table in the same way."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from vmlmm._study.factors import Factor
 from vmlmm._study.roles import (
     Roles,
 )
@@ -12,16 +14,25 @@ from vmlmm._study.study import Study, Time
 from vmlmm._study.times import Clock
 from vmlmm._utils.arrays import Ints
 
+Zeros = Literal["auto", "missing", "values"]
+
 
 @dataclass(frozen=True)
 class TableSchema:
-    """How the training table was read. `samples` holds a wide table's (name, condition, time, replicate)."""
+    """How the training table was read.
+
+    `samples` holds a wide table's (name, condition, time, replicate), and `indicators` the sheet's 0/1
+    columns that gave the conditions. `zeros` is "auto" only if the table had none.
+    """
 
     roles: Roles
     clock: Clock
     axis: str
     has_conditions: bool
     samples: tuple[tuple[str, str, Time, str], ...]
+    indicators: tuple[str, ...] = ()
+    factors: tuple[Factor, ...] = ()
+    zeros: Zeros = "values"
 
     @property
     def is_long(self) -> bool:
@@ -36,6 +47,15 @@ class Loaded(NamedTuple):
     ids: "pd.Index[Any]"
     order: Ints
     annotations: pd.DataFrame
+    encoding: str | None
+
+
+def in_stated_order(order: Ints, samples: pd.DataFrame, labels: list[str]) -> Ints:
+    """Rearrange an order of the samples so that their times follow `labels`."""
+    if not labels:
+        return order
+    rank = pd.Index(labels, dtype=object).get_indexer(pd.Index(samples["time"], dtype=object))
+    return order[np.argsort(rank[order], kind="stable")]
 
 
 def inherit_roles(roles: Roles, saved: TableSchema, frame: pd.DataFrame) -> Roles:

@@ -1,5 +1,6 @@
 """What a wide table's samples are: from a sample sheet, from their names, or as a model saved them."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,12 +10,14 @@ from vmlmm._study.notes import Notes
 from vmlmm._study.roles import (
     Roles,
     complete_sheet_roles,
+    n_groups,
     sheet_groups,
     sheet_time,
 )
 from vmlmm._study.sample_names import sheet_from_names
 from vmlmm._study.samples import joined_text, respelled, samples_frame
 from vmlmm._study.schema import TableSchema, inherit_roles, spell_roles
+from vmlmm._study.sheet_habits import indicator_columns, with_indicated_groups
 from vmlmm._study.study import numeric_times
 from vmlmm._study.times import Clock, as_text, read_times
 from vmlmm._utils.errors import InputError
@@ -25,17 +28,39 @@ _FROM_NAMES = Roles("time", ("condition",), "replicate")
 
 
 def describe(
-    sheet: pd.DataFrame, roles: Roles, notes: Notes, *, own: bool
+    sheet: pd.DataFrame, roles: Roles, notes: Notes, *, own: bool, aside: Sequence[str]
 ) -> tuple[pd.DataFrame, TableSchema]:
-    """Describe the training samples. A table's `own` annotations count only under telling names."""
+    """Describe the training samples. A table's `own` annotations count only under telling names.
+
+    The columns `aside` take no role.
+    """
+    whole, sheet = sheet, sheet.drop(columns=list(aside))
     names = list(sheet.index)
-    time = sheet_time(sheet, roles, by_name_only=own)
-    parsed = None if time else sheet_from_names(names)
+    parsed = sheet_from_names(names)
+    time = sheet_time(
+        whole,
+        roles,
+        notes,
+        aside=aside,
+        by_name_only=own,
+        in_names=None if parsed is None else parsed["time"],
+    )
+    if not time and parsed is not None and not own and _groups_outweigh_names(sheet, roles, parsed, notes):
+        parsed = None
+    indicators: tuple[str, ...] = ()
+    if roles.condition is None and not own and (time or parsed is not None):
+        timed = sheet if time or parsed is None else sheet.assign(**{_NAMED_TIME: parsed["time"]})
+        if indicators := indicator_columns(timed, time or _NAMED_TIME, roles.named()):
+            notes.add(f"The 0/1 columns {listing(indicators)} name the groups.")
+            sheet = with_indicated_groups(sheet, indicators)
+    open_condition = roles.condition is None
     if not time and parsed is None and not own:
         time, conditions = sheet_groups(sheet, roles)
         roles = replace(roles, condition=conditions if roles.condition is None else roles.condition)
     if time:
         samples, clock, roles = _by_columns(sheet, replace(roles, time=time), None, notes, own=own)
+        if open_condition and not roles.condition and parsed is not None:
+            _warn_of_pooling(whole, parsed["condition"], samples, notes)
     elif parsed is not None:
         samples, clock, roles = _by_names(parsed, sheet, roles, None, notes, own=own)
     else:
@@ -48,7 +73,43 @@ def describe(
                 "No times were found, so each sample is a point of its own; a sample sheet can give them."
             )
     axis = time or ("time" if parsed is not None else "sample")
-    return samples, TableSchema(roles, clock, axis, samples["condition"].nunique() > 1, ())
+    return samples, TableSchema(roles, clock, axis, samples["condition"].nunique() > 1, (), indicators)
+
+
+def _groups_outweigh_names(sheet: pd.DataFrame, roles: Roles, parsed: pd.DataFrame, notes: Notes) -> bool:
+    """Whether the numbers in the names only tell apart the replicates of the sheet's groups."""
+    group, _ = sheet_groups(sheet, roles)
+    if not group or any(parsed["replicate"]):
+        return False
+    both = pd.DataFrame({"group": sheet[group], "time": parsed["time"]})
+    if both.duplicated().any():
+        return False
+    example = f"the numbers in names such as {parsed.index[-1]!r}"
+    if parsed["time"].str.fullmatch("[0-9]+").all() and both["time"].is_unique:
+        notes.warn(
+            f"{example} are taken to number the replicates of {group!r}; if they are times, add a column"
+        )
+        return True
+    # T1, T2, T3 may be technical replicates, and D1, D2, D3 donors.
+    counting = parsed["time"].str.extract(r"^[A-Za-z]?([0-9]+)$")[0].astype(float)
+    if set(counting) == set(range(1, counting.nunique() + 1)):
+        notes.warn(f"{example} are read as times; if they number replicates, give --time {group}")
+    return False
+
+
+def _warn_of_pooling(
+    sheet: pd.DataFrame, in_names: "pd.Series[str]", samples: pd.DataFrame, notes: Notes
+) -> None:
+    """The sheet has no condition, but the names hold groups that none of its columns accounts for."""
+    n, both = in_names.nunique(), sheet.assign(**{_NAMED_TIME: in_names})
+    explained = any(
+        n_groups(both, [name, _NAMED_TIME]) == sheet[name].nunique() < len(sheet) for name in sheet.columns
+    )
+    if n > 1 and not explained and samples["time"].duplicated().any():
+        notes.warn(
+            f"samples named {listing(in_names.unique())} are pooled as replicates, since the sheet has no "
+            "condition: add such a column, or give --condition none"
+        )
 
 
 def describe_again(
@@ -56,15 +117,18 @@ def describe_again(
 ) -> pd.DataFrame:
     """Describe new samples: by a sheet, else as saved under their names, else by what their names say."""
     names = list(sheet.index)
+    if saved.indicators and set(saved.indicators) <= set(sheet.columns):
+        sheet = with_indicated_groups(sheet, saved.indicators)
     roles = inherit_roles(roles, saved, sheet)
+    parsed = sheet_from_names(names, min_times=1)
+    in_names = None if parsed is None else parsed["time"]
     known = {name: description for name, *description in saved.samples}
     new = [name for name in names if name not in known]
     use_sheet = roles.time or new or (saved.roles.time and not own)
-    if use_sheet and (time := sheet_time(sheet, roles, by_name_only=own)):
+    if use_sheet and (time := sheet_time(sheet, roles, notes, by_name_only=own, in_names=in_names)):
         return _by_columns(sheet, replace(roles, time=time), saved.clock, notes, own=own)[0]
-    parsed = sheet_from_names(names, min_times=1) if new else None
     complete = bool(known) and set(known) <= set(names)
-    if parsed is not None and not (complete and saved.roles.time):
+    if new and parsed is not None and not (complete and saved.roles.time):
         return _by_names(parsed, sheet, roles, saved.clock, notes, own=own)[0]
     if new and not complete:
         raise InputError(
@@ -82,10 +146,22 @@ def _by_columns(
 ) -> tuple[pd.DataFrame, Clock, Roles]:
     roles = complete_sheet_roles(sheet, roles, by_name_only=own)
     samples, clock = _read_sheet(sheet, roles, clock, notes)
+    _warn_of_lone_samples(samples, notes)
     unused = [name for name in sheet.columns if name not in roles.named()]
     spelled = spell_roles(roles, timed=not np.isnan(numeric_times(samples["time"])).all())
     notes.add(f"Sample columns: {spelled}" + (f"; not used: {listing(unused)}." if unused else "."))
     return samples, clock, roles
+
+
+def _warn_of_lone_samples(samples: pd.DataFrame, notes: Notes) -> None:
+    """A condition of one sample, at a time of the others' courses, is more often a slip than a design."""
+    sizes = samples["condition"].map(samples["condition"].value_counts())
+    lone = (sizes == 1) & samples["time"].isin(samples["time"][sizes > 2])
+    labels = [
+        label for label in samples["condition"][lone] if not any(repr(label) in w for w in notes.warnings)
+    ]
+    if labels:
+        notes.warn(f"only one sample has the condition {listing(labels)}: correct it if it is a slip")
 
 
 def _by_names(
@@ -116,7 +192,7 @@ def _read_sheet(
     sheet: pd.DataFrame, roles: Roles, clock: Clock | None, notes: Notes
 ) -> tuple[pd.DataFrame, Clock]:
     assert roles.time
-    numbers, words, clock = read_times(sheet, roles.time, clock)
+    numbers, words, clock = read_times(sheet, roles.time, clock, notes)
     words = respelled(words, roles.time, notes)
     timed, worded = ~np.isnan(numbers), (words != "").to_numpy()
     conditions = joined_text(sheet, roles.condition or (), notes)

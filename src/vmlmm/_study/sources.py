@@ -10,9 +10,19 @@ from vmlmm._table import read_records
 Source = str | os.PathLike[str] | pd.DataFrame
 
 
-def records(source: Source, notes: Notes) -> pd.DataFrame:
+def records(source: Source, notes: Notes, encoding: str | None) -> pd.DataFrame:
     """A header and rows, as text."""
     with notes.listening():
-        frame = read_records(source)
+        frame = read_records(source, encoding=encoding)
     notes.remarks += frame.attrs.get("notes", ())
     return frame
+
+
+def stated_order(source: object, name: str | None) -> list[str]:
+    """The labels of a frame's column in their order, if it is an ordered categorical."""
+    kind = source.dtypes.get(name) if isinstance(source, pd.DataFrame) else None
+    return (
+        [str(label) for label in kind.categories]
+        if isinstance(kind, pd.CategoricalDtype) and kind.ordered
+        else []
+    )

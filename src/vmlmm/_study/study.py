@@ -161,6 +161,11 @@ class Study:
             columns=self.columns[cells],
         )
 
+    def without_cells(self, drop: Bools) -> Self:
+        """The study with the marked observations missing."""
+        indptr = np.concatenate([[0], np.cumsum(~drop)])[self.indptr]
+        return replace(self, y=self.y[~drop], indptr=indptr, columns=self.columns[~drop])
+
     def without_empty_samples(self) -> Self:
         used = np.bincount(self.columns, minlength=len(self.samples)) > 0
         if used.all():

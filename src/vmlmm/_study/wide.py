@@ -1,5 +1,6 @@
 """From a table with a row per unit and a column per sample to a Study."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,33 +8,52 @@ import pandas as pd
 
 from vmlmm._data.data import MAX_WIDTH
 from vmlmm._study.basis import TRANSPOSED
+from vmlmm._study.factors import find_factors, repeat_factors
 from vmlmm._study.notes import Notes
+from vmlmm._study.role_words import REPLICATE_WORDS, words_of
 from vmlmm._study.roles import (
     Roles,
     check_roles,
+    find_column,
 )
 from vmlmm._study.sample_names import sheet_from_names
 from vmlmm._study.samples import SAMPLE_COLUMNS, numbered, text_array
-from vmlmm._study.schema import Loaded, TableSchema
+from vmlmm._study.schema import Loaded, TableSchema, in_stated_order
 from vmlmm._study.sheet import describe, describe_again
-from vmlmm._study.sources import Source, records
+from vmlmm._study.sheet_habits import filled_down
+from vmlmm._study.sources import Source, records, stated_order
 from vmlmm._study.study import Study, natural_rank
-from vmlmm._table import match_samples, read_table
+from vmlmm._table import Table, match_samples, read_table, typed_as_records
 from vmlmm._utils.errors import InputError
 from vmlmm._utils.wording import counted
 
 
 def load_wide(
-    source: Source, sheet_source: Source | None, roles: Roles, notes: Notes, saved: TableSchema | None
+    source: Source | Table,
+    sheet_source: Source | None,
+    roles: Roles,
+    notes: Notes,
+    saved: TableSchema | None,
+    *,
+    encoding: str | None,
+    adjust: Sequence[str],
 ) -> Loaded:
-    sheet = None if sheet_source is None else records(sheet_source, notes)
+    """A `Table` is data already: every row is a unit, and its own samples are paired with it by position."""
+    sheet, merged = (
+        (None, []) if sheet_source is None else filled_down(records(sheet_source, notes, encoding))
+    )
     id_column = roles.unit or (saved.roles.unit if saved and not saved.is_long else None)
     with notes.listening():
-        table = read_table(source, samples=sheet, id_column=id_column)
+        table = (
+            source
+            if isinstance(source, Table)
+            else read_table(source, samples=sheet, id_column=id_column, encoding=encoding)
+        )
         values, names = table.values, list(table.values.columns)
-        described = table.samples if sheet is None else match_samples(names, sheet)
+        described = typed_as_records(table.samples) if sheet is None else match_samples(names, sheet)
+    own = sheet is None and not isinstance(source, Table)
     notes.remarks += table.notes
-    if sheet is None and saved is None:
+    if own and saved is None:
         _check_shape(values, notes)
     roles = replace(roles, unit=None)
     if sheet is not None and roles.time in set(sheet.columns) - set(described.columns):
@@ -42,13 +62,15 @@ def load_wide(
         raise InputError(
             f"there is no sample sheet to hold the column {roles.named()[0]!r}: give one, or add --long"
         )
-    roles = check_roles(
-        described, roles, "the table's account of its samples" if sheet is None else "the sample sheet"
-    )
+    where = "the table's account of its samples" if sheet is None else "the sample sheet"
+    roles = check_roles(described, roles, where)
+    adjust = _adjusted_columns(described, adjust, roles, where)
+    # A column to adjust for takes no other role, though it may also label the replicates.
+    aside = [name for name in adjust if name != roles.replicate and not words_of(name) & REPLICATE_WORDS]
     if saved is None:
-        samples, layout = describe(described, roles, notes, own=sheet is None)
+        samples, layout = describe(described, roles, notes, own=own, aside=aside)
     else:
-        samples, layout = describe_again(described, roles, saved, notes, own=sheet is None), saved
+        samples, layout = describe_again(described, roles, saved, notes, own=own), saved
     if len(samples) < len(names):
         values = values.loc[:, np.isin(names, samples.index)]
     if not layout.has_conditions:
@@ -57,11 +79,39 @@ def load_wide(
     keys = [samples[name] for name in SAMPLE_COLUMNS] + [samples.index.to_series()]
     canonical = np.lexsort([natural_rank(key) for key in reversed(keys)])
     samples = numbered(samples.iloc[canonical])
+    if "replicate" not in described.columns:
+        described = described.assign(replicate=samples["replicate"])
+    if saved is None:
+        factors = find_factors(described, samples, layout.roles, adjust, notes)
+    else:
+        factors = repeat_factors(saved.factors, described, samples.index)
+    for name in merged:
+        if name in (*layout.roles.named(), *roles.named(), *(factor.name for factor in factors)):
+            notes.warn(
+                f"column {name!r} looks like merged cells, so each empty one takes the label above it; "
+                "fill them in to settle it"
+            )
     study = Study.from_matrix(text_array(values.index), samples, values.to_numpy(np.float64)[:, canonical])
     layout = replace(
-        layout, roles=replace(layout.roles, unit=id_column), samples=tuple(samples.itertuples(name=None))
+        layout,
+        roles=replace(layout.roles, unit=id_column),
+        samples=tuple(samples.itertuples(name=None)),
+        factors=factors,
     )
-    return Loaded(study, layout, values.index, np.argsort(canonical), table.annotations)
+    labels = stated_order(table.samples if sheet is None else sheet_source, layout.roles.time)
+    order = in_stated_order(np.argsort(canonical), samples, labels)
+    return Loaded(study, layout, values.index, order, table.annotations, encoding)
+
+
+def _adjusted_columns(described: pd.DataFrame, adjust: Sequence[str], roles: Roles, where: str) -> list[str]:
+    """The columns as the sheet spells them. "replicate" needs no column, since names may give it."""
+    names = [name if name == "replicate" else find_column(described, name, where) for name in adjust]
+    for name in names:
+        if name == roles.time or name in (roles.condition or ()):
+            raise InputError(
+                f"adjust: column {name!r} is the time or a condition, whose effect is what is clustered"
+            )
+    return list(dict.fromkeys(names))
 
 
 def _check_shape(values: pd.DataFrame, notes: Notes) -> None:

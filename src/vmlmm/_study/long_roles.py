@@ -1,0 +1,64 @@
+"""Which columns of a long table hold the unit, the time and the value."""
+
+import pandas as pd
+
+from vmlmm._study.notes import Notes
+from vmlmm._study.role_words import (
+    CONDITION_WORDS,
+    REPLICATE_WORDS,
+    UNIT_WORDS,
+    VALUE_WORDS,
+    best_named,
+    by_words,
+    names_one_of,
+    words_of,
+)
+from vmlmm._study.roles import Roles, time_columns, varies_within, warn_of_rivals
+from vmlmm._utils.errors import InputError
+from vmlmm._utils.wording import listing
+
+
+def complete_long_roles(frame: pd.DataFrame, roles: Roles, notes: Notes) -> Roles:
+    """Choose the open roles. A time or a condition is chosen only if it varies within units."""
+    free = [name for name in frame.columns if name not in roles.named()]
+
+    def choose(role: str, candidates: list[str], why: str = "") -> str:
+        if not candidates:
+            raise InputError(
+                f"{why}name the {role} column of the long table (--{role}): {listing(frame.columns, 15)}"
+            )
+        warn_of_rivals(frame, role, candidates[0], candidates, notes)
+        free.remove(candidates[0])
+        return candidates[0]
+
+    dated = [] if roles.time else time_columns(frame, free)
+    values = [] if roles.value else best_named([name for name in free if name not in dated], VALUE_WORDS)
+    unit = roles.unit or choose("unit", _unit_columns(frame, [n for n in free if n not in dated + values]))
+    time = roles.time
+    if not time:
+        changing = [name for name in free if time_columns(frame, [name]) and varies_within(frame, name, unit)]
+        why = f"{listing(dated)} never changes within a unit, so " if dated else ""
+        time = choose("time", time_columns(frame, changing), why)
+    value = roles.value or choose("value", values)
+    condition = roles.condition
+    if condition is None:
+        named = [name for name in free if words_of(name) & CONDITION_WORDS]
+        # A dose that changes from visit to visit is no condition: conditions share their times.
+        condition = tuple(
+            n for n in named if (frame.groupby([unit, time], observed=True)[n].nunique() > 1).any()
+        )
+    replicate = by_words(free, [REPLICATE_WORDS]) if roles.replicate is None else roles.replicate
+    return Roles(time, condition, replicate, unit, value)
+
+
+def _unit_columns(frame: pd.DataFrame, columns: list[str]) -> list[str]:
+    """The columns that could name the units, the likeliest first. One that numbers the rows cannot."""
+    named = [name for name in columns if by_words([name], UNIT_WORDS)]
+    named = [name for name in named if not frame[name].is_unique] or named
+    best = best_named(named, UNIT_WORDS)
+    if not best or names_one_of(best[0], UNIT_WORDS[0]):
+        return best
+    rivals = [
+        name for name in named if name.lower() == "id" or names_one_of(name, UNIT_WORDS[0] | UNIT_WORDS[1])
+    ]
+    return list(dict.fromkeys(best + rivals))
