@@ -15,6 +15,8 @@ from vmlmm.design import Design, Term, intercept, levels, polynomial, spline
 _MIN_SHARE = 0.4
 # Replicates shape the design once there is one for this share of the points.
 _MIN_REPLICATED = 0.25
+# A level at each point costs the cube of their number. Past this many, long series take a spline.
+_MANY_POINTS, _LONG_SERIES = 250, 50
 
 
 def complete_design(design: Design, study: Study, notes: Notes) -> Design:
@@ -24,7 +26,8 @@ def complete_design(design: Design, study: Study, notes: Notes) -> Design:
     n_conditions = study.samples["condition"].nunique()
     by = "condition" if n_conditions > 1 else None
     seen = float((study.variation.between_df + 1).mean())
-    shared = study.n_points < MAX_WIDTH and seen >= _MIN_SHARE * study.n_points
+    costly = study.n_points > max(_MANY_POINTS, _LONG_SERIES * n_conditions) or study.n_points >= MAX_WIDTH
+    shared = not costly and seen >= _MIN_SHARE * study.n_points
     if shared or np.isnan(numeric_times(study.samples["time"])).any():
         if study.n_points >= MAX_WIDTH and design.V == "auto":
             raise InputError(
@@ -50,6 +53,8 @@ def complete_design(design: Design, study: Study, notes: Notes) -> Design:
 
 def _on_grid(study: Study, by: str | None, seen: float) -> tuple[list[Term], list[str]]:
     some = study.take(np.arange(len(study.ids)) % (1 + len(study.ids) // 2000) == 0)
+    if not study.is_dense:  # one very long unit would set the width of every row of the matrix
+        some = some.take(some.lengths <= 10 * np.median(some.lengths)).without_empty_samples()
     baseline = study.lengths.max() > 1 and not rows_are_centred(some.matrix())
     said = ["each unit has its own baseline"] if baseline else []
     if study.variation.within_df.mean() < _MIN_REPLICATED * seen:
