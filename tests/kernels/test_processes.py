@@ -14,17 +14,17 @@ import threadpoolctl
 
 import vmlmm
 from vmlmm import MLMM, InputError, simulate
-from vmlmm._kernels import host, threads
+from vmlmm._kernels import environment, host, threads
 from vmlmm._search import checkpoint
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
 parallel = pytest.mark.skipif(threads.thread_count(None) < 2, reason="needs OpenMP and two cores")
 
 
-def python(code, **environment):
+def python(code, **variables):
     clean = {name: value for name, value in os.environ.items() if name != "OMP_NUM_THREADS"}
     command = [sys.executable, "-c", textwrap.dedent(code)]
-    return subprocess.run(command, env=clean | environment, capture_output=True, text=True, timeout=120)
+    return subprocess.run(command, env=clean | variables, capture_output=True, text=True, timeout=120)
 
 
 @posix
@@ -77,19 +77,18 @@ def test_a_fit_neither_keeps_blas_nor_depends_on_who_has_it():
 def test_a_child_that_first_imports_after_a_fork_leaves_its_parents_openmp_alone():
     if sys.platform != "linux" or not ctypes.util.find_library("gomp"):
         pytest.skip("needs GNU OpenMP")
-    run = python("""
-        import ctypes, ctypes.util, os
-        def child():
+    run = python(f"""
+        import ctypes, ctypes.util, importlib, os, runpy
+        def in_child(ask):
             if os.fork() == 0:
-                from vmlmm._kernels import threads
-                print(threads.thread_count(2), flush=True)
+                print(ask(), flush=True)
                 os._exit(0)
             os.wait()
-        child()
+        in_child(lambda: runpy.run_path({environment.__file__!r})["may_have_inherited_openmp"]())
         ctypes.CDLL(ctypes.util.find_library("gomp"))
-        child()
+        in_child(lambda: importlib.import_module("vmlmm._kernels.threads").thread_count(2))
     """)
-    assert run.stdout == "2\n1\n", run.stderr
+    assert run.stdout == "False\n1\n", run.stderr
 
 
 @parallel
@@ -104,9 +103,10 @@ def test_bound_threads_are_as_many_as_free_ones(monkeypatch):
 def test_the_limit_that_dask_leaves_behind_is_not_the_users():
     pytest.importorskip("distributed")
     run = python("""
-        import os, distributed
-        with distributed.LocalCluster(1, dashboard_address=None):
-            pass
+        import os, dask, distributed
+        # What starting a worker does, without the seconds that it takes.
+        left = dask.config.get("distributed.nanny.pre-spawn-environ")
+        os.environ.update({name: str(value) for name, value in left.items()})
         from vmlmm._kernels import threads
         print(os.environ["OMP_NUM_THREADS"], threads.thread_count(None) > 1)
     """)
