@@ -30,7 +30,7 @@ MOVED = {
     "_tables.covariates": {"Covariate": "_study.covariates"},
     "_tables.loading": {"Layout": "_study.schema:TableSchema"},
     "_tables.notes": {"Notes": "_study.notes"},
-    "_tables.preprocessing": dict.fromkeys(("Preparation", "Selection"), "_study.preprocessing"),
+    "_tables.preprocessing": {"Preparation": "_study.preprocessing", "Selection": "_study.selection"},
     "_tables.problem": {"Problem": "_study.prepared:PreparedStudy"},
     "_tables.recipe": {"Recipe": "_study.recipe"},
     "_tables.roles": {"Roles": "_study.roles"},

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 from vmlmm._api.result import Result
 from vmlmm._data.data import Data
@@ -43,6 +43,7 @@ def cluster(
     design: Design | None = None,
     covariates: Source | None = None,
     gating: Gating | None = None,
+    covariance: Literal["auto", "learned", "fixed"] = "auto",
     patterns: int | None = None,
     **model_options: Any,
 ) -> Result:
@@ -88,6 +89,9 @@ def cluster(
     gating : str, list or dict, optional
         The covariates to use: columns of `covariates`, or else of `table`. A dict maps each to
         "categorical", a polynomial degree, or None to go by its values.
+    covariance : {"auto", "learned", "fixed"}
+        The covariance within a cluster: learned from the data, or only what the design expresses.
+        By default the evidence decides.
     patterns : int, optional
         The number of coarse groups of clusters. The default is the model's `n_patterns_`.
     **model_options
@@ -110,7 +114,7 @@ def cluster(
     """
     if patterns is not None:
         whole_number(patterns, "patterns", 1)
-    model = MLMM(random_state=0).set_params(**model_options)
+    model = MLMM(random_state=0, covariance=covariance).set_params(**model_options)
     request = Request(
         table=table,
         samples=samples,
@@ -219,7 +223,7 @@ def split_options(table: Source | Table, options: dict[str, Any]) -> tuple[Reque
     own = {f.name: others.pop(f.name) for f in dataclasses.fields(Request) if f.name in others}
     if (patterns := others.pop("patterns", None)) is not None:
         whole_number(patterns, "patterns", 1)
-    return Request(table=table, **own), MLMM(random_state=0).set_params(**others), patterns
+    return Request(table=table, **own), MLMM(random_state=0, covariance="auto").set_params(**others), patterns
 
 
 def assign(model: MLMM, where: str, reading: Reading, patterns: int | None) -> Clustering:
@@ -231,6 +235,7 @@ def assign(model: MLMM, where: str, reading: Reading, patterns: int | None) -> C
 def solve(problem: PreparedStudy, model: MLMM, patterns: int | None) -> Clustering:
     """Fit the model to a problem."""
     model.fit(problem.data())
+    problem.notes.add(f"The covariance within a cluster is {model.covariance_}.")
     if not model.converged_:
         problem.notes.warnings.append("the fit stopped before it had converged")
     if n_empty := model.n_components_ - len(set(model.labels_.tolist())):

@@ -7,10 +7,10 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from vmlmm import design
+from vmlmm._model.settings import COVARIANCES, MOST_COMPONENTS
 from vmlmm._utils.errors import InputError
 from vmlmm._version import __version__
 
-_MAX_CLUSTERS = 1000
 _TERMS: dict[str, Callable[..., design.Term]] = {
     name: getattr(design, name) for name in design.__all__ if name.islower()
 }
@@ -172,6 +172,12 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         help="what an error variance covers",
     )
     add(
+        "--covariance",
+        choices=COVARIANCES,
+        default="auto",
+        help="within a cluster (default: by the evidence)",
+    )
+    add(
         "--gating",
         metavar="COL[:KIND][,...]",
         type=_gating,
@@ -183,7 +189,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     number(
         "--clusters",
         metavar="K",
-        type=_whole(1, _MAX_CLUSTERS),
+        type=_whole(1, MOST_COMPONENTS),
         help="exactly K clusters (default: by the evidence)",
     )
     number("--max-clusters", metavar="K", type=_whole(1), help="at most K clusters")

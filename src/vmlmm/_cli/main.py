@@ -87,6 +87,7 @@ def _pick(record: type[Reading], arguments: Namespace) -> dict[str, Any]:
 
 def _model(arguments: Namespace, **options: Any) -> MLMM:
     options |= {"n_threads": arguments.threads, "random_state": arguments.seed}
+    options.setdefault("covariance", "auto")
     options["progress"] = False if arguments.quiet else None
     return MLMM(**{name: value for name, value in options.items() if value is not None})
 
@@ -113,6 +114,7 @@ def _fit(arguments: Namespace, console: _Console) -> None:
         arguments,
         n_components=arguments.clusters,
         max_components=arguments.max_clusters,
+        covariance=arguments.covariance,
         n_init=arguments.n_init,
         checkpoint=arguments.checkpoint,
     )

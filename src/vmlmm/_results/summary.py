@@ -21,6 +21,7 @@ def summarize(clustering: Clustering) -> dict[str, Any]:
         "n_observations": len(clustering.study.y),
         "log_evidence": model.log_evidence_,
         "converged": model.converged_,
+        "covariance": model.covariance_,
         "df": model.df_,
         "cluster_sizes": np.bincount(clustering.labels, minlength=clustering.n_clusters),
         "cluster_patterns": clustering.cluster_patterns,

@@ -56,7 +56,7 @@ class CountScale:
     def normalize(self, study: Study, notes: Notes) -> Study:
         """Bring new counts to the depth of the training counts."""
         _check(study)
-        counts, names = study.matrix(), _sample_keys(study)
+        counts, names = study.matrix(), study.sample_keys
         where = pd.Index(self.genes, dtype=object).get_indexer(pd.Index(study.ids, dtype=object))
         known = (where >= 0) & _is_unique(study)
         saved = dict(zip(self.samples, self.size_factors, strict=True))
@@ -101,7 +101,7 @@ def fit_counts(study: Study, min_count: float, notes: Notes) -> tuple[CountScale
         f"variance stabilised at dispersion {dispersion:.3g}."
     )
     scale = CountScale(
-        samples=tuple(_sample_keys(study)),
+        samples=tuple(study.sample_keys),
         size_factors=tuple(factors.tolist()),
         genes=tuple(study.ids[usable][unique]),
         log_means=tuple(log_means[unique].tolist()),
@@ -120,14 +120,6 @@ def _check(study: Study) -> None:
         raise InputError(f"a count cannot be negative, but {study.place(cell)} has {study.y[cell]:g}")
     if not study.is_dense and len(study.ids) * len(study.samples) > 10**7:
         raise InputError("counts need samples that the genes share, but most genes have times of their own")
-
-
-def _sample_keys(study: Study) -> list[str]:
-    """The names of the samples; a long table has none, and its samples are known by their description."""
-    return [
-        name if isinstance(name, str) else " ".join(map(str, row))
-        for name, *row in study.samples.itertuples(name=None)
-    ]
 
 
 def _is_unique(study: Study) -> Bools:

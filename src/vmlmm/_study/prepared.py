@@ -23,7 +23,7 @@ from vmlmm._study.preprocessing import Scale, fit_preparation, repeat_preparatio
 from vmlmm._study.recipe import Recipe
 from vmlmm._study.roles import Roles
 from vmlmm._study.sample_checks import check_samples, warn_of_samples
-from vmlmm._study.schema import Zeros
+from vmlmm._study.schema import Loaded, Zeros
 from vmlmm._study.sources import Source
 from vmlmm._study.study import Study
 from vmlmm._table import Table
@@ -108,6 +108,7 @@ class PreparedStudy:
     notes: Notes
     settings: dict[str, Any]
     sample_checks: pd.DataFrame | None = None  # None in the pickles of the first release
+    annotations: pd.DataFrame | None = None  # likewise; of a wide table, with a row for each of `ids`
 
     def data(self, keep: Bools | None = None) -> Data:
         """The clustered units, or the marked ones of them, with their design."""
@@ -117,7 +118,9 @@ class PreparedStudy:
             study, U = study.take(keep).without_empty_samples(), None if U is None else U[keep]
         X, W, V, blocks = self.recipe.design.matrices(study.samples)
         if study.is_dense:
-            return Data.from_matrix(study.matrix(), X=X, W=W, V=V, blocks=blocks, U=U, ids=study.ids)
+            data = Data.from_matrix(study.matrix(), X=X, W=W, V=V, blocks=blocks, U=U, ids=study.ids)
+            data._samples = study.sample_keys
+            return data
         W, V = (None if matrix is None else matrix[study.columns] for matrix in (W, V))
         blocks = None if blocks is None else blocks[study.columns]
         return Data(study.y, study.indptr, X=X[study.columns], W=W, V=V, blocks=blocks, U=U, ids=study.ids)
@@ -169,7 +172,9 @@ def pose(request: Request) -> PreparedStudy:
     points = curve_points(loaded, fixed.starts, smooth=fixed.is_smooth)
     recipe = Recipe(loaded.layout, preparation, fixed, covariates, points, n_patterns=1)
     settings = request.settings() | {"scale": preparation.scale, "design": repr(fixed.design)}
-    return PreparedStudy(loaded.ids, reasons, study, values, recipe, notes, settings, checks)
+    return PreparedStudy(
+        loaded.ids, reasons, study, values, recipe, notes, settings, checks, _annotations(loaded)
+    )
 
 
 def pose_again(reading: Reading, recipe: Recipe) -> PreparedStudy:
@@ -210,7 +215,13 @@ def pose_again(reading: Reading, recipe: Recipe) -> PreparedStudy:
     values = pd.DataFrame()
     if len(study.ids):
         values = repeat_covariates(recipe.covariates, reading.covariates, loaded, study.ids, notes)
-    return PreparedStudy(loaded.ids, reasons, study, values, recipe, notes, reading.settings(), checks)
+    return PreparedStudy(
+        loaded.ids, reasons, study, values, recipe, notes, reading.settings(), checks, _annotations(loaded)
+    )
+
+
+def _annotations(loaded: Loaded) -> pd.DataFrame | None:
+    return loaded.annotations if len(loaded.annotations) == len(loaded.ids) else None
 
 
 def _shape(study: Study) -> str:

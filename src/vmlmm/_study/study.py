@@ -177,6 +177,14 @@ class Study:
         unit = int(np.searchsorted(self.indptr, cell, side="right")) - 1
         return f"unit {self.ids[unit]!r}, {self.sample_name(int(self.columns[cell]))}"
 
+    @property
+    def sample_keys(self) -> list[str]:
+        """The names of the samples; a long table has none, and its samples are known by their description."""
+        return [
+            name if isinstance(name, str) else " ".join(map(str, row))
+            for name, *row in self.samples.itertuples(name=None)
+        ]
+
     def sample_name(self, column: int) -> str:
         name = self.samples.index[column]
         return f"sample {name!r}" if isinstance(name, str) else f"time {self.samples['time'].iloc[column]}"
