@@ -12,6 +12,7 @@ from vmlmm._inference.components import Components
 from vmlmm._inference.sweeper import Mixture
 from vmlmm._model.conclusion import learned_mixture
 from vmlmm._model.source import Source
+from vmlmm._search.continuum import settle_continuum
 from vmlmm._search.driver import FixedSearch, run
 from vmlmm._search.learned import LearnedSearch
 from vmlmm._search.state import State
@@ -25,6 +26,9 @@ BEHIND = 0.1  # nats for each unit, and 50 besides
 def choose_model(source: Source, state: State, *, search: bool) -> State:
     """With `search`, another model that wins goes on to choose its own components."""
     space, first = state.space, state
+    goal = source.settings.goal(source.summary.n_observed_units)
+    if space is not None and space.centred and search:
+        return settle_continuum(source.learner(space), state, goal)
     # Units that lie in a subspace have no density under the other models.
     if space is None or not space.whole or (space.free_level and not space.modest_levels):
         return state
@@ -40,7 +44,7 @@ def choose_model(source: Source, state: State, *, search: bool) -> State:
         else LearnedSearch(source.learner(state.space), 0)
     )
     start = replace(state, done=False, failed={}, evidence_by_k=dict(state.evidence_by_k))
-    further = run(method, start, source.settings.goal(source.summary.n_observed_units))
+    further = run(method, start, goal)
     return state if space.free_level and _differ_by_level(source, further) else further
 
 
@@ -86,4 +90,4 @@ def _fixed(source: Source, state: State) -> State | None:
     if source.settings.tune_df:
         fit = tune_df(engine, fit, 3)
     met = {k: evidence - source.offset for k, evidence in state.evidence_by_k.items()} | {fit.k: fit.evidence}
-    return State(fit, state.seed, evidence_by_k=met) if fit.evidence > target else None
+    return State(fit, state.seed, evidence_by_k=met, capped=state.capped) if fit.evidence > target else None

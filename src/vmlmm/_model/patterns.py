@@ -4,10 +4,10 @@ import numpy as np
 
 from vmlmm._model.shapes import Shapes
 from vmlmm._utils.arrays import Bools, Floats, Ints
-from vmlmm._utils.kmeans import kmeans, lloyd, nearest
+from vmlmm._utils.kmeans import kmeans, lloyd, nearest, regroup
 
-FLAT = 0.1  # curves with less than this share of the mean squared amplitude count as flat,
-QUIET = 0.25  # if it is also less than this share of their error variance
+FLAT = 0.1  # curves with less than this share of the mean squared amplitude have little shape
+QUIET = 0.25  # with half of that, and less than this share of their error variance, they are flat
 SIZE_POWER = 0.75  # Ward's is 1, which cuts a large group in two before it sets a small one apart
 EMPHASIS = 0.75  # each principal direction of the curves is weighted by its spread to this power
 SAME = 0.1  # squared distance, between curves of about unit length, within which they are one shape
@@ -25,7 +25,7 @@ def find_patterns(shapes: Shapes, sizes: Floats, overlap: Floats) -> tuple[Float
     curves = _clipped(shapes.components, sizes)
     amplitudes = (curves**2).sum(axis=1)
     least = FLAT * sizes @ amplitudes / sizes.sum() + 1e-300
-    flat = amplitudes <= np.minimum(least, QUIET * shapes.noise)
+    flat = amplitudes <= np.minimum(least / 2, QUIET * shapes.noise)
     groups = _distinct_shapes(curves / np.sqrt(amplitudes + least)[:, None] * ~flat[:, None], sizes, overlap)
     if groups is not None:
         return _tree(curves, sizes, groups), len(set(groups))
@@ -63,14 +63,13 @@ def _distinct_shapes(directions: Floats, sizes: Floats, overlap: Floats) -> Ints
 
 
 def _anchored(curves: Floats, sizes: Floats, flat: Bools, units: Floats) -> Ints:
-    """Each component's nearest of a dozen shapes, found in the units' own curves, which no seed affects."""
+    """A dozen groups, started from shapes that are found in the units' own curves, which no seed affects."""
     points, weights = (units, np.ones(len(units))) if len(units) > 4 * MOST else (curves, sizes)
     step = 1 + len(points) // SKETCH
-    centres = kmeans(points[::step], weights[::step], MOST, np.random.default_rng(0), STARTS, steps=12)
+    count = MOST - int(flat.any())
+    centres = kmeans(points[::step], weights[::step], count, np.random.default_rng(0), STARTS, steps=12)
     centres = lloyd(points, weights, centres, steps=100)[0]
-    if flat.any() and len(centres) > 1:
-        centres = np.delete(centres, (centres**2).sum(axis=1).argmin(), axis=0)
-    return np.where(flat, -1, nearest(curves, centres))
+    return np.where(flat, -1, regroup(curves, sizes * ~flat + 1e-9, nearest(curves, centres), count))
 
 
 def _tree(curves: Floats, sizes: Floats, groups: Ints) -> Floats:

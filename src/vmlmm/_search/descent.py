@@ -26,10 +26,17 @@ ROUNDS = 2  # at each k, besides the first
 HOPELESS = 0.2  # nats for each unit; so far below the best, a k gets no further rounds
 
 
-def descend(learner: Learner, goal: Goal, df: float, rng: np.random.Generator) -> Iterator[Framed]:
+def first_fit(learner: Learner, goal: Goal, df: float, rng: np.random.Generator) -> Framed:
+    """A fit of more components than the units are likely to support."""
+    k = min(
+        learner.size,
+        max(goal.fewest, min(math.ceil(EXCESS * math.sqrt(learner.size)), max(3 * goal.most, 2 * FEW))),
+    )
+    return learner.adapt(learner.begin(_pieces(learner, k, rng), df), 2 * ROUNDS)
+
+
+def descend(learner: Learner, now: Framed, goal: Goal) -> Iterator[Framed]:
     """Fits of ever fewer components, which pass through both ends of the goal's range."""
-    k = min(learner.size, max(goal.fewest, min(math.ceil(EXCESS * math.sqrt(learner.size)), 3 * goal.most)))
-    now = learner.adapt(learner.begin(_pieces(learner, k, rng), df), 2 * ROUNDS)
     best = now.fit.evidence
     yield now
     while now.fit.k > goal.fewest:
@@ -39,9 +46,9 @@ def descend(learner: Learner, goal: Goal, df: float, rng: np.random.Generator) -
             goal.most if now.fit.k > goal.most else goal.fewest,
         )
         now = merged(learner, now, k)
-        if now.fit.evidence > best - HOPELESS * learner.size - 100 or k >= goal.most:
+        if now.fit.evidence > best - HOPELESS * learner.size - 100 or k == goal.most:
             now = learner.adapt(now, ROUNDS)
-        best = now.fit.evidence if k >= goal.most else max(best, now.fit.evidence)
+        best = max(best, now.fit.evidence)
         yield now
 
 

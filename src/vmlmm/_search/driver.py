@@ -1,6 +1,7 @@
 """The loop that all searches share, and the searches with a fixed covariance."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -31,6 +32,8 @@ def run(
     report: Report = lambda state: None,
 ) -> State:
     """Step until done. Each step has its own random stream, so a resumed search repeats them."""
+    if state.capped:
+        goal = replace(goal, fewest=goal.most)
     while True:
         state.note(state.fit.k, state.fit.evidence)
         if checkpoint is not None:

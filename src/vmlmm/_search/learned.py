@@ -4,7 +4,7 @@ import numpy as np
 
 from vmlmm._inference.covariance.learner import Framed, Learner
 from vmlmm._search import moves, refined
-from vmlmm._search.descent import CLOSE, FEW, descend, merged
+from vmlmm._search.descent import CLOSE, FEW, descend, first_fit, merged
 from vmlmm._search.state import PILOT, Goal, State
 from vmlmm._search.tails import CAUTIOUS_DF, tune_df
 
@@ -20,18 +20,14 @@ class LearnedSearch:
     def start(self, goal: Goal, df: float, seed: int) -> State:
         learner = self.learner
         pilot = learner.pilot(PILOT * goal.fewest // 100 + PILOT, self.start_seed)
-        rng = np.random.default_rng(self.start_seed)
         # With light tails, the way down would pay for outliers with broad components, and keep them.
-        path = list(descend(pilot, goal, CAUTIOUS_DF if goal.tune_df else df, rng))
-        best, *rivals = sorted(
-            (now for now in path if now.fit.k <= goal.most), key=lambda now: -now.fit.evidence
-        )
-        if rivals := [now for now in rivals[:2] if now.fit.evidence > best.fit.evidence - CLOSE]:
-            path += [pilot.adapt(now, 5 * ROUNDS) for now in (best, *rivals)]
-            best = max(path[-1 - len(rivals) :], key=lambda now: now.fit.evidence)
-        state = State(best.fit, seed, space=learner.space, frame=best.frame)
+        df = CAUTIOUS_DF if goal.tune_df else df
+        path = list(descend(pilot, first_fit(pilot, goal, df, np.random.default_rng(self.start_seed)), goal))
+        capped = max(path, key=lambda now: now.fit.evidence).fit.k > goal.most
+        best = _best(pilot, [now for now in path if now.fit.k == goal.most] if capped else path, goal)
+        state = State(best.fit, seed, space=learner.space, frame=best.frame, capped=capped)
         if pilot is learner:
-            for now in path:
+            for now in [*path, best]:
                 state.note(now.fit.k, now.fit.evidence)
         else:
             state.fit = learner.engine(best.frame).converge(best.fit.mixture, max_sweeps=1)
@@ -74,3 +70,13 @@ class LearnedSearch:
                 state.hold(new)
                 return True
         return False
+
+
+def _best(learner: Learner, path: list[Framed], goal: Goal) -> Framed:
+    """The fit with the most evidence. Close rivals are converged further first."""
+    best, *rivals = sorted((now for now in path if now.fit.k <= goal.most), key=lambda now: -now.fit.evidence)
+    if rivals := [now for now in rivals[:2] if now.fit.evidence > best.fit.evidence - CLOSE]:
+        return max(
+            (learner.adapt(now, 5 * ROUNDS) for now in (best, *rivals)), key=lambda now: now.fit.evidence
+        )
+    return best

@@ -24,7 +24,8 @@ class State:
     """`failed` holds a sketch of the units of each move not worth retrying, by kind; `resisting`, the
     components that the greedy search no longer tries to split.
 
-    A learned covariance has a `space` and a `frame`.
+    A learned covariance has a `space` and a `frame`. `capped` says that the units support more components
+    than the goal allows, so that the search keeps all that it may have.
     """
 
     fit: Fit
@@ -36,6 +37,7 @@ class State:
     resisting: list[int] = field(default_factory=list)
     space: SampleSpace | None = None
     frame: Frame | None = None
+    capped: bool = False
 
     @property
     def framed(self) -> Framed:

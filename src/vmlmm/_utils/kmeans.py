@@ -50,3 +50,22 @@ def kmeans(
     """The best centres from several starts. There may be fewer than k."""
     found = (lloyd(points, weights, spread_out(points, weights, k, rng), steps) for _ in range(starts))
     return max(found, key=lambda pair: pair[1])[0]
+
+
+def regroup(points: Floats, weights: Floats, labels: Ints, k: int) -> Ints:
+    """Hartigan's method: move single points while that lowers the sum of squares. For few, heavy points."""
+    labels, rows = labels.copy(), np.arange(len(points))
+    for _ in range(10 * len(points)):
+        centres, sizes = group_means(points, labels, weights, k)
+        distances = ((points[:, None] - centres) ** 2).sum(axis=2) * weights[:, None]
+        left = sizes[labels] - weights
+        saved = np.where(
+            left > 1e-6 * weights, distances[rows, labels] * sizes[labels] / np.maximum(left, 1e-300), 0
+        )
+        gain = saved[:, None] - distances * sizes / (sizes + weights[:, None])
+        gain[rows, labels] = 0
+        point, group = np.unravel_index(gain.argmax(), gain.shape)
+        if gain[point, group] <= 1e-12 * saved.sum():
+            break
+        labels[point] = group
+    return labels

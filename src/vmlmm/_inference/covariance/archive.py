@@ -23,7 +23,10 @@ def to_arrays(space: SampleSpace, frame: Frame) -> dict[str, Floats | Ints]:
         "frame_spreads": frame.spreads,
         "frame_noise": np.r_[frame.noise.dof, frame.noise.variances],
         "frame_between": np.r_[frame.between.dof, frame.between.variances],
-        "frame_terms": np.array([frame.unit_term, frame.component_term, frame.divergence]),
+        "frame_terms": np.array(
+            [frame.unit_term, frame.component_term, frame.noise_divergence, frame.between_divergence]
+        ),
+        "frame_held": np.array([frame.held], np.int64),
     }
 
 
@@ -61,4 +64,16 @@ def from_archive(file: Archive) -> tuple[SampleSpace, Frame]:
         modest_levels=modest_levels,
     )
     spreads = floats("frame_spreads", p, positive=True)
-    return space, Frame(rotation, spreads, noise, between, *floats("frame_terms", 3).tolist())
+    unit_term, component_term, noise_divergence, between_divergence = floats("frame_terms", 4).tolist()
+    held = bool(floats("frame_held", 1)[0])
+    return space, Frame(
+        rotation,
+        spreads,
+        noise,
+        between,
+        unit_term,
+        component_term,
+        noise_divergence,
+        between_divergence,
+        held,
+    )

@@ -26,7 +26,8 @@ class Frame:
     noise, between : the priors on R and on B.
     unit_term, component_term : what each unit and each component adds to the bound: ½ E log|R⁻¹|, and the
         part of ½ E log|B⁻¹| that `spreads` do not account for.
-    divergence : of q(R) and q(B) from their priors.
+    noise_divergence, between_divergence : of q(R) and q(B) from their priors.
+    held : R was tempered, and is updated no further.
     """
 
     rotation: Floats
@@ -35,7 +36,9 @@ class Frame:
     between: Shrinkage
     unit_term: float
     component_term: float
-    divergence: float
+    noise_divergence: float
+    between_divergence: float
+    held: bool = False
 
     @classmethod
     def plain(cls, space: SampleSpace) -> "Frame":
@@ -61,8 +64,19 @@ class Frame:
             between=between.prior,
             unit_term=noise.slack / 2 - float(np.log(root.diagonal()).sum()),
             component_term=between.slack / 2,
-            divergence=noise.divergence + between.divergence,
+            noise_divergence=noise.divergence,
+            between_divergence=between.divergence,
         )
+
+    @property
+    def divergence(self) -> float:
+        return self.noise_divergence + self.between_divergence
+
+    @property
+    def noise_covariance(self) -> Covariance:
+        """q(R), as `of` took it."""
+        slack = 2 * (self.unit_term - float(np.linalg.slogdet(self.rotation)[1]))
+        return Covariance(self.back.T @ self.back, self.noise, slack, self.noise_divergence, 1.0)
 
     @cached_property
     def back(self) -> Floats:
@@ -94,8 +108,9 @@ def update(
     frame: Frame,
     parts: DiagonalComponents,
     sums: Statistics,
+    tempered: bool = False,
 ) -> tuple[Frame, DiagonalComponents]:
-    """q(R), q(B), then q(θ) in the new frame. Each step raises the bound."""
+    """q(R), q(B), then q(θ) in the new frame. Each step raises the bound, unless R is `tempered`."""
     to_x, taus = frame.theta_to_x, parts.shape / parts.scale
     k, means = len(taus), parts.mean @ to_x
 
@@ -106,12 +121,17 @@ def update(
     def multipliers(slot: int) -> Multipliers:
         return Multipliers(k * prior.shape[slot], prior.scale[slot] * taus[:, slot].sum())
 
-    cross = sums.first.T @ means
-    residuals = sums.second - cross - cross.T + scatter(sums.totals)
-    noise = posterior(residuals, n_units, space.noise_strata, multipliers(TAU_ERROR), frame.noise)
+    if frame.held and not tempered:
+        noise = frame.noise_covariance
+    else:
+        cross = sums.first.T @ means
+        residuals = sums.second - cross - cross.T + scatter(sums.totals)
+        noise = posterior(
+            residuals, n_units, space.noise_strata, multipliers(TAU_ERROR), frame.noise, tempered=tempered
+        )
     among = space.mean_basis.T @ scatter(taus[:, TAU_B]) @ space.mean_basis
     between = posterior(among, k, space.mean_strata, multipliers(TAU_B), frame.between)
-    frame = Frame.of(space, noise, between)
+    frame = replace(Frame.of(space, noise, between), held=frame.held or tempered)
 
     scale = parts.scale.copy()
     scale[:, TAU_ERROR] /= noise.rescaling

@@ -98,9 +98,11 @@ class Learner:
         sums: Statistics,
         gate: Mixture,
         q: Floats | None = None,
+        *,
+        tempered: bool = False,
     ) -> Framed:
         """An update of the covariance, then a few sweeps. `gate` gives δ and ν."""
-        frame, parts = update(self.space, self.prior, self.size, frame, parts, sums)
+        frame, parts = update(self.space, self.prior, self.size, frame, parts, sums, tempered)
         engine = self.engine(frame)
         mixture = replace(gate, parameters=engine.sweeper.packing.pack_diagonal(parts))
         return Framed(
@@ -118,3 +120,11 @@ class Learner:
                 now.fit
             )
         return Framed(now.frame, replace(now.fit, bounds=tuple(bounds), converged=converged))
+
+    def temper(self, now: Framed, rounds: int) -> Framed:
+        """Rounds that each temper R. Later ones hold it, so that the bound rises again."""
+        for _ in range(rounds):
+            now = self.round(
+                now.frame, self.components(now), self.statistics(now), now.fit.mixture, tempered=True
+            )
+        return now

@@ -45,6 +45,10 @@ class SampleSpace:
     whole: bool
     modest_levels: bool
 
+    @property
+    def centred(self) -> bool:
+        return self.free_level and bool(self.levels[1] == 0)
+
 
 def find_space(Y: Floats, grid: Rows, *, free_baseline: bool = True) -> SampleSpace | None:
     """The space for units like these rows, or None if it has no direction in which clusters could differ."""

@@ -15,6 +15,7 @@ from scipy import special
 from vmlmm._utils.arrays import Floats, Ints
 
 LADDER = 2.0 ** np.arange(0, 22, 0.5)  # the choices of ν, less the dimension
+TEMPERING = 0.85  # the power of the eigenvalues; above the median it is halved
 WIDEST = 1e6  # ratio of two strata's variances
 
 
@@ -47,8 +48,13 @@ class Covariance(NamedTuple):
     rescaling: float
 
 
-def posterior(scatter: Floats, n: float, strata: Ints, taus: Multipliers, before: Shrinkage) -> Covariance:
-    """The prior, the rescaling and the posterior that together give the highest bound."""
+def posterior(
+    scatter: Floats, n: float, strata: Ints, taus: Multipliers, before: Shrinkage, *, tempered: bool = False
+) -> Covariance:
+    """The prior, the rescaling and the posterior that together give the highest bound.
+
+    If `tempered`, the matrix is then moved off that best.
+    """
     d = len(scatter)
     moments = np.add.reduceat(scatter.diagonal(), np.cumsum(strata) - strata) / strata
     logs = np.log(np.maximum(moments, moments.max() / WIDEST) + 1e-300)
@@ -57,6 +63,11 @@ def posterior(scatter: Floats, n: float, strata: Ints, taus: Multipliers, before
         (_best_strength(scatter, n, strata, taus, centre) for centre in centres), key=lambda found: found[0]
     )
     dof, ratios = prior.dof + n, rescaling * values / prior.dof
+    centre = prior.dof * np.repeat(prior.variances, strata)
+    matrix = (np.diag(centre) + rescaling * scatter) / dof
+    if tempered:
+        matrix = temper(matrix, int(strata[0]))
+        ratios = np.linalg.eigvalsh(dof * matrix / np.sqrt(np.outer(centre, centre))) - 1
     digammas = float(special.digamma((dof - np.arange(d)) / 2).sum())
     divergence = (
         prior.dof / 2 * np.log1p(ratios).sum()
@@ -65,8 +76,16 @@ def posterior(scatter: Floats, n: float, strata: Ints, taus: Multipliers, before
         - special.multigammaln(dof / 2, d)
         + n / 2 * digammas
     )
-    matrix = (np.diag(prior.dof * np.repeat(prior.variances, strata)) + rescaling * scatter) / dof
     return Covariance(matrix, prior, digammas - d * float(np.log(dof / 2)), float(divergence), rescaling)
+
+
+def temper(matrix: Floats, n_leading: int) -> Floats:
+    """Draw the eigenvalues together, and most of all those above the median of the leading ones."""
+    values, vectors = np.linalg.eigh(matrix)
+    logs = np.log(values)
+    logs = logs.mean() + TEMPERING * (logs - logs.mean())
+    logs -= np.maximum(logs - np.median(logs[-n_leading:]), 0) / 2
+    return np.asarray((vectors * np.exp(logs)) @ vectors.T)
 
 
 def _best_strength(

@@ -1,0 +1,31 @@
+"""The last step where the units are a continuum, which clusters only divide up.
+
+A free R then takes up the directions in which the units vary most, so that no cluster follows those: genes of
+the cell cycle would not be grouped by their phase. The clusters are therefore settled under a tempered R.
+No move is made with it, since the search would pay for its misfit with clusters.
+"""
+
+from dataclasses import replace
+
+from vmlmm._inference.covariance.learner import Framed, Learner
+from vmlmm._search.descent import FEW
+from vmlmm._search.refined import without_empty
+from vmlmm._search.state import Goal, State
+
+SURE = 0.87  # clusters are distinct if two draws of a unit's cluster agree this often
+ROUNDS = 8
+MOST_DF = 8.0  # the tails must now cover what R no longer does
+
+
+def settle_continuum(learner: Learner, state: State, goal: Goal) -> State:
+    """Only centred rows in many components that run into each other count as a continuum."""
+    now = state.framed
+    if not learner.space.centred or now.fit.k <= FEW:
+        return state
+    if learner.engine(now.frame).survey(now.fit).overlap.trace() >= SURE * learner.size:
+        return state
+    if goal.tune_df:
+        mixture = replace(now.fit.mixture, df=min(now.fit.mixture.df, MOST_DF))
+        now = Framed(now.frame, replace(now.fit, mixture=mixture))
+    now = learner.adapt(learner.temper(now, ROUNDS))
+    return replace(state, frame=now.frame, fit=without_empty(learner.engine(now.frame), now.fit, goal))
