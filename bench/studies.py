@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 from scipy import interpolate, linalg, special, stats
 
 from vmlmm import Data, simulate
@@ -153,3 +154,27 @@ NOISES = {"AR(1) noise": (ar1, 0.5), "low-rank noise": (low_rank, 0.35), "unequa
 def correlated_draws(name, n, count):
     number = 100 + list(NOISES).index(name)
     return [correlated(np.random.default_rng([number, n, draw]), n, *NOISES[name]) for draw in range(count)]
+
+
+def cohort(rng, n, *, gamma=0.0, odds=0.0, reach=0.0):
+    """Four classes with correlated intercepts and slopes, at about 14 irregular visits each.
+
+    Returns the long table, the classes, and those of the classifier that knows the parameters. `gamma` is the
+    effect of `dose` on the value, `odds` that of `age` on the log odds of class 1, and `reach` the errors' range.
+    """
+    sizes, age = rng.integers(10, 19, n), rng.normal(70, 5, n)
+    logits = np.log([0.4, 0.3, 0.2, 0.1]) + np.outer(age - 70, [0, odds, 0, 0])
+    labels = (logits + rng.gumbel(size=logits.shape)).argmax(axis=1)
+    t = np.sort(np.where(np.arange(18) < sizes[:, None], rng.uniform(0, 10, (n, 18)), np.inf), axis=1)
+    seen, t = np.isfinite(t), np.where(np.isfinite(t), t, 100.0 + np.arange(18))
+    curves = np.array([20 + 0 * t, 22 - 1.2 * t, 14 + 0.9 * t, 18 + 5 * np.sin(t / 2)])
+    psi, W = np.array([[4.0, -0.3], [-0.3, 0.09]]), np.stack([np.ones_like(t), t], axis=2) * seen[:, :, None]
+    R = np.exp(-np.abs(t[:, :, None] - t[:, None]) / reach) if reach else np.eye(18)
+    own = curves[labels, np.arange(n)] + np.einsum("its,is->it", W, rng.multivariate_normal([0, 0], psi, n))
+    y = own + 1.5 * (np.linalg.cholesky(R + 1e-9 * np.eye(18)) @ rng.normal(size=(n, 18, 1)))[:, :, 0]
+    covariance = W @ psi @ W.transpose(0, 2, 1) + 2.25 * (R + 1e-9 * np.eye(18))
+    residuals = ((y - curves) * seen).transpose(1, 2, 0)
+    oracle = (logits - (residuals * np.linalg.solve(covariance, residuals)).sum(axis=1) / 2).argmax(axis=1)
+    unit, dose = np.nonzero(seen)[0], rng.uniform(0, 20, seen.sum())
+    columns = {"time": t[seen], "value": y[seen] + gamma * dose, "dose": dose, "age": age[unit]}
+    return pd.DataFrame({"id": unit, **columns, "own": own[seen] + gamma * dose}), labels, oracle

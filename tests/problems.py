@@ -6,6 +6,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 from vmlmm import Data, Priors
+from vmlmm._data.data import Series
 
 ALGORITHMS = ["collapsed", "uncentered", "partially_centered", "fully_centered"]
 
@@ -147,3 +148,32 @@ def grids(draw, n_units=(2, 7, 30), components=(1, 2, 3, 9), most_pairs=400):
     data = Data.from_matrix(Y, X=X, W=W if W.size else None, V=V if V.size else None, U=U)
     priors = choose(None, Priors(shape_b=2.0, scale_b=1.5, shape_error=0.3, scale_error=0.5))
     return Problem(data, [], 1, rng.dirichlet(np.ones(k), n), priors, choose(np.inf, 4.0))
+
+
+@st.composite
+def cohorts(draw, most_pairs=300):
+    """Ragged series of one or two outcomes, and the options of the model."""
+
+    def choose(*options):
+        return draw(st.sampled_from(options))
+
+    rng, k = np.random.default_rng(draw(st.integers(0, 2**32))), choose(1, 2, 3, 9)
+    n, outcomes = min(choose(3, 12, 30), most_pairs // k), choose(1, 1, 2)
+    sizes = rng.integers(0, 8, n) + 3 * (np.arange(n) == 0)
+    times = np.concatenate([np.sort(rng.uniform(0, 4, size)) for size in sizes])
+    unit, blocks = np.repeat(np.arange(n), sizes), rng.integers(0, outcomes, len(times))
+    X, W, V = (
+        design(choose(*kinds), times.astype(int), 4, rng)
+        for kinds in (KINDS, ("none", "intercept", "dense", "irregular", "unused column"), ("none", "levels"))
+    )
+    U = choose(None, None, np.column_stack([np.ones(n), rng.normal(size=n)]))
+    y = rng.normal(size=len(times)) + 2 * rng.normal(size=n)[unit] + choose(0, 5)
+    data = Data(
+        y, np.r_[0, sizes.cumsum()], X=X, W=W if W.size else None, V=V if V.size else None, blocks=blocks, U=U
+    )
+    S = np.column_stack([rng.normal(size=len(y)), rng.normal(size=n)[unit]])[:, : choose(0, 1, 2)]
+    data._series = Series(S, *choose((None, None), (times, blocks)), centred=choose(False, False, True))
+    options = {"covariance": choose("learned", "learned", "fixed"), "equal_variances": choose(False, True)}
+    return Problem(
+        data, [], outcomes, rng.dirichlet(np.ones(k), n), choose(None, Priors.vague()), choose(np.inf, 4.0)
+    ), options

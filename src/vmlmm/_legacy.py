@@ -71,7 +71,7 @@ def _with_cluster_origin(state: State) -> State:
 # Old class → from its fields then to its fields now.
 UPGRADES: dict[str, Callable[[State], State]] = {
     "Data": _renaming(_patterns="_schedules"),
-    "MLMM": lambda state: state | {"covariance": "fixed"},
+    "MLMM": lambda state: state | {"covariance": "fixed", "equal_variances": False},
     "Prior": _renaming(unit="y_scale"),
     "Solution": _with_cluster_origin,
     "Result": _with_clustering,

@@ -104,6 +104,28 @@ class Schedules:
     rows: Int32s
 
 
+@dataclass(frozen=True)
+class Series:
+    """What a cohort's model needs beyond the design. The arrays have a row for each observation.
+
+    Attributes
+    ----------
+    S : the covariates whose effects all clusters share.
+    times, labels : the time of each observation and the number of its series, if errors are autocorrelated.
+    centred : each error block of each unit was centred, so that its level says nothing.
+    """
+
+    S: Floats
+    times: Floats | None = None
+    labels: Ints | None = None
+    centred: bool = False
+
+    def take(self, places: Ints) -> "Series":
+        if self.times is None or self.labels is None:
+            return Series(self.S[places], centred=self.centred)
+        return Series(self.S[places], self.times[places], self.labels[places], self.centred)
+
+
 class Data:
     """Units with any number of observations each, and the design of the model.
 
@@ -152,6 +174,7 @@ class Data:
     _columns: list[str] | None  # and their names, if it had any
     _masks: Bools | None = None  # and the columns that each schedule observes
     _samples: list[str] | None = None  # for a table, the names by which a model knows its samples again
+    _series: Series | None = None
     _bare = False  # the user gave no design
 
     def __init__(
@@ -178,12 +201,25 @@ class Data:
         check_values(values, "y", place, missing=True)
         row, self._rows = Rows.checked(X, W, V, blocks, len(values), "observation", place).distinct()
         observed = ~np.isnan(values)
-        row, pointer = row[observed], starts(observed)[pointer]
+        self._arrange(values[observed], starts(observed)[pointer], row[observed])
+
+    @classmethod
+    def _from_rows(
+        cls, y: Floats, indptr: Ints, rows: Rows, row: Ints, U: Floats | None, ids: ArrayLike
+    ) -> "Data":
+        """Ragged data with nothing missing, whose observation t lies on row[t] of a checked design."""
+        self = cls.__new__(cls)
+        self._describe_units(len(indptr) - 1, U, ids)
+        kind, self._rows = rows.distinct()
+        self._arrange(np.array(y, np.float64), np.array(indptr, np.int64), kind[row])
+        return self
+
+    def _arrange(self, y: Floats, pointer: Ints, row: Int32s) -> None:
         schedule, first = group_equal(row, pointer)
         start, places = spans(pointer, first)
         self._schedules = Schedules(schedule, start, row[places])
         self._grid = self._columns = None
-        self._hold(values[observed], pointer)
+        self._hold(y, pointer)
 
     @classmethod
     def from_matrix(
@@ -335,6 +371,7 @@ class Data:
             indptr=pointer,
             U=None if self.U is None else self.U[units],
             ids=None if self.ids is None else self.ids[units],
+            _series=None if self._series is None else self._series.take(places),
             _masks=None if self._masks is None else self._masks[used],
             _schedules=Schedules(schedule.astype(np.int32), start, self._schedules.rows[rows]),
         )
@@ -349,6 +386,7 @@ class Data:
             self.U,
             *vars(self._rows).values(),
             *vars(self._schedules).values(),
+            *(() if self._series is None else (self._series.S, self._series.times, self._series.labels)),
         ):
             if array is not None:
                 digest.update(repr(array.shape).encode())

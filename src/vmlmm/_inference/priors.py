@@ -1,11 +1,12 @@
 """The hyperparameters, and their values for a given data set."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from vmlmm._data.data import Data, Rows
+from vmlmm._kernels import TAU_B, TAU_ERROR
 from vmlmm._kernels.ragged import unit_summaries
 from vmlmm._utils.arrays import Bools, Floats
 from vmlmm._utils.checks import LARGEST, numbers
@@ -18,6 +19,8 @@ VARIANCE_SCALE = 0.03
 INTERCEPT_VARIANCE = 1000.0
 LEARNED_INTERCEPT_VARIANCE = 10.0  # a learned covariance competes with the clusters, so they must cost less
 SLOPE_VARIANCE = 2.0
+TIED = 1e10  # the shape of a prior that no data can move
+SMOOTHER = 0.03  # of the scale for the cluster effects, in a cohort
 WILD = 100.0  # times the 90th percentile of the units' variances
 
 
@@ -221,7 +224,7 @@ def resolve(
     p = rows.X.shape[1]
     if priors.beta_variance is None:
         size = max(variance, total if intercept.any() else total + summary.mean**2)
-        beta_mean, beta_precision = np.zeros(p), _information(rows.X, share) * p / (BETA_SPREAD * size)
+        beta_mean, beta_precision = np.zeros(p), mean_outer(rows.X, share) * p / (BETA_SPREAD * size)
     else:
         beta_mean, beta_precision = -origin, _precision(priors.beta_variance, p, "beta_variance", "X")
 
@@ -243,8 +246,23 @@ def resolve(
     )
 
 
-def whitened_prior(priors: Priors | None, y_scale: float, U: Floats | None) -> WorkingPrior:
-    """The priors on the variances that multiply a learned R and B, and on the gating."""
+def for_cohort(prior: WorkingPrior, priors: Priors | None, U: Floats | None) -> WorkingPrior:
+    """With a learned Ψ, a cluster costs less: for its weight, and for cluster effects that it does not need."""
+    priors, scale = priors or Priors(), prior.scale.copy()
+    if priors.scale_b is None:
+        scale[TAU_B] *= SMOOTHER
+    return replace(
+        prior, scale=scale, delta_precision=_delta_precision(priors, U, LEARNED_INTERCEPT_VARIANCE)
+    )
+
+
+def whitened_prior(
+    priors: Priors | None, y_scale: float, U: Floats | None, *, tied: bool = False
+) -> WorkingPrior:
+    """The priors on the variances that multiply a learned R and B, and on the gating.
+
+    `tied` holds every σ²_j at one, and so leaves the scale to R.
+    """
     priors = priors or Priors()
 
     def value(name: str, default: float) -> float:
@@ -254,6 +272,8 @@ def whitened_prior(priors: Priors | None, y_scale: float, U: Floats | None) -> W
     names, nothing = ("a", "b", "error"), np.zeros(0)
     shape = np.array([value(f"shape_{name}", VARIANCE_SHAPE) for name in names])
     scale = np.array([value(f"scale_{name}", VARIANCE_SCALE * y_scale**2) for name in names]) / y_scale**2
+    if tied:
+        shape[TAU_ERROR] = scale[TAU_ERROR] = TIED
     return WorkingPrior(
         nothing,
         nothing,
@@ -275,7 +295,7 @@ def _intercept(X: Floats, share: Floats) -> Floats:
     return solution / spread if np.abs(seen @ solution - 1).max() < 1e-6 else np.zeros(X.shape[1])
 
 
-def _information(design: Floats, share: Floats) -> Floats:
+def mean_outer(design: Floats, share: Floats) -> Floats:
     """The mean of xxᵀ, made invertible. A prior in proportion to it is blind to the columns' units."""
     gram = (design.T * share) @ design
     diagonal = gram.diagonal()
@@ -290,7 +310,7 @@ def _delta_precision(priors: Priors, U: Floats | None, intercept_variance: float
         return np.array([[1 / intercept_variance]])
     # The mean logit is nearly free; each direction of variation about it has variance SLOPE_VARIANCE.
     mean = U.mean(axis=0)
-    information = _information(U, np.full(len(U), 1 / len(U)))
+    information = mean_outer(U, np.full(len(U), 1 / len(U)))
     information -= np.outer(mean, mean) * (1 - SLOPE_VARIANCE / intercept_variance)
     return information / SLOPE_VARIANCE
 

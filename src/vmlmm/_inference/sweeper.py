@@ -20,11 +20,15 @@ from vmlmm._utils.arrays import Floats, even_width
 
 @dataclass(frozen=True)
 class Mixture:
-    """Packed components with their gating coefficients (k, d) and degrees of freedom."""
+    """Packed components with their gating coefficients (k, d) and degrees of freedom.
+
+    `shared` holds what the components of a cohort have in common.
+    """
 
     parameters: Floats
     delta: Floats
     df: float
+    shared: Floats | None = None
 
     @property
     def k(self) -> int:

@@ -1,7 +1,7 @@
 # Vectors, special functions and memory.
 
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBuffer_Release, PyObject_GetBuffer
-from libc.math cimport INFINITY, exp, fabs, fmax, fmin, log
+from libc.math cimport INFINITY, exp, expm1, fabs, fmax, fmin, log, sqrt
 from libc.stdint cimport int32_t, int64_t, uintptr_t
 from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memset

@@ -81,4 +81,25 @@ class UnitReport(NamedTuple):
     effect_variances: Floats  # (n, s₁)
 
 
+class CohortRequest(NamedTuple):
+    """What a pass over a cohort is given. `series.pxi` has the terms."""
+
+    lanes: Floats  # a row for each component, in the order of `Lanes`
+    log_gating: Floats  # (n, k), or (1, k) for all units
+    range: float  # ℓ; zero for independent errors
+    df: float
+    df_terms: Floats | None
+    responsibilities: Floats | None = None  # to take as they are
+    details: bool = False  # in place of the sums
+
+
+class CohortResult(NamedTuple):
+    responsibilities: Floats
+    density: Floats  # log Σ_j p_j exp c_j
+    distance: Floats  # Δ, averaged over the components
+    sums: Floats  # by component; see `CohortSums`
+    totals: Floats  # over all components
+    details: Floats  # (n, k, …), if asked for; see `UnitDetails`
+
+
 EVERY_UNIT, NOTHING, ONE_PASS = Share(), Keep(), Stop(0)

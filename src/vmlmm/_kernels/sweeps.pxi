@@ -5,7 +5,7 @@ import numpy as np
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
 
-from vmlmm._kernels.requests import UnitReport
+from vmlmm._kernels.requests import CohortResult, UnitReport
 
 include "enums.pxi"
 include "lanes.pxi"
@@ -22,3 +22,4 @@ include "factorised.pxi"
 include "gating.pxi"
 include "driver.pxi"
 include "job.pxi"
+include "series.pxi"

@@ -34,7 +34,7 @@ def choose_model(source: Source, state: State, *, search: bool) -> State:
         return state
     if space.free_level:
         state = max(state, _with_levels(source, state), key=lambda each: each.fit.evidence)
-    if source.covariance == "auto":
+    if source.covariance == "auto" and not source.settings.equal_variances:
         state = _fixed(source, state) or state
     if state is first or not search:
         return state

@@ -6,6 +6,7 @@ from concurrent.futures import Executor
 from typing import Any, Literal, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from vmlmm._data import matrix_design
@@ -13,14 +14,15 @@ from vmlmm._data.data import Data, Rows
 from vmlmm._inference import gating
 from vmlmm._inference.priors import Priors
 from vmlmm._kernels.threads import single_threaded_blas, thread_count
-from vmlmm._model import fitting, prediction, storage
+from vmlmm._model import effects, fitting, prediction, storage
 from vmlmm._model.parameters import Estimator
 from vmlmm._model.patterns import cut
 from vmlmm._model.settings import Settings, generator
 from vmlmm._model.solution import Assignment, Curves, Posterior, Solution
 from vmlmm._utils.arrays import Floats, Ints
 from vmlmm._utils.checks import matrix, real_number, whole_number
-from vmlmm._utils.errors import ConvergenceWarning, InputError
+from vmlmm._utils.errors import ConvergenceWarning, DataWarning, InputError
+from vmlmm._utils.wording import listing
 
 
 class NotFittedError(InputError, AttributeError):
@@ -37,9 +39,12 @@ class MLMM(Estimator):
     max_components : int, optional
         At most this many.
     covariance : {"auto", "learned", "fixed"}, optional
-        The covariance within a cluster. "learned" is a matrix over the samples that all clusters share, and
-        "fixed" is only what W and the error blocks express. With "auto" the evidence decides. By default
-        it does so for a bare matrix, while a `Data` is fitted as it is spelled out.
+        The covariance within a cluster. "learned" is a matrix that all clusters share: over the samples of
+        a matrix, or over the unit effects of ragged data. "fixed" is only what W and the error blocks express.
+        With "auto" the evidence decides. By default it does so for a bare matrix, while a `Data` is fitted
+        as it is spelled out.
+    equal_variances : bool
+        One variance of the unit effects, and one of the errors, for all clusters.
     algorithm : {"collapsed", "uncentered", "partially_centered", "fully_centered"}
         The variational family. The last three are the paper's Algorithms 1, 2 (X = W) and 3 (X = W = V).
     search : {"refined", "greedy"}
@@ -109,6 +114,7 @@ class MLMM(Estimator):
         *,
         max_components: int | None = None,
         covariance: Literal["auto", "learned", "fixed"] | None = None,
+        equal_variances: bool = False,
         algorithm: str = "collapsed",
         search: str = "refined",
         df: float | Literal["auto"] = "auto",
@@ -124,6 +130,7 @@ class MLMM(Estimator):
         self.n_components = n_components
         self.max_components = max_components
         self.covariance = covariance
+        self.equal_variances = equal_variances
         self.algorithm = algorithm
         self.search = search
         self.df = df
@@ -252,7 +259,9 @@ class MLMM(Estimator):
     @property
     def covariance_(self) -> str:
         """Whether the covariance within a cluster is "learned" or "fixed"."""
-        return "fixed" if self._fitted.learned is None else "learned"
+        cohort = self._fitted.cohort
+        learned = self._fitted.learned is not None or (cohort is not None and cohort.learned)
+        return "learned" if learned else "fixed"
 
     @property
     def posterior_(self) -> Posterior:
@@ -320,8 +329,23 @@ class MLMM(Estimator):
         return np.asarray(self.predict_proba(data).argmax(axis=1))
 
     def predict_gating(self, U: ArrayLike) -> Floats:
-        """The mixture weights at these rows of covariates."""
-        delta, rows = self._fitted.delta, matrix(U, "U", None, "unit")
+        """The mixture weights at these rows of covariates.
+
+        For a model that was fitted to a table, give a DataFrame of its covariates in their own units.
+        """
+        delta = self._fitted.delta
+        covariates = self._annex.get("recipe", {}).get("covariates")
+        if covariates and isinstance(U, pd.DataFrame) and any(c["name"] in U.columns for c in covariates):
+            U = effects.gating_rows(U, covariates)
+        elif covariates:
+            message = (
+                "the model was fitted to a table, so an array is taken for its internal columns (a one, then "
+                f"indicators and scaled polynomials): give a DataFrame of {listing(c['name'] for c in covariates)}"
+            )
+            if matrix(U, "U", None, "unit").shape[1] != delta.shape[1]:
+                raise InputError(message)
+            warnings.warn(message, DataWarning, stacklevel=2)
+        rows = matrix(U, "U", None, "unit")
         if rows.shape[1] != delta.shape[1]:
             raise InputError(f"U has {rows.shape[1]} columns, but the model was fitted with {delta.shape[1]}")
         return gating.probabilities(rows, delta, len(rows))

@@ -7,6 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from vmlmm._data.data import Data
+from vmlmm._inference.cohort.engine import CohortEngine
+from vmlmm._inference.cohort.parameters import Parameters
 from vmlmm._inference.covariance.learner import Framed
 from vmlmm._inference.engine import Engine
 from vmlmm._inference.runs import Fit
@@ -19,6 +21,7 @@ from vmlmm._model.solution import Solution
 from vmlmm._model.source import Source
 from vmlmm._search import moves
 from vmlmm._search.checkpoint import Checkpoint
+from vmlmm._search.cohort import CohortSearch, best_splits, settle
 from vmlmm._search.driver import FixedSearch, Search, run
 from vmlmm._search.learned import LearnedSearch
 from vmlmm._search.progress import progress_bar
@@ -37,7 +40,9 @@ def search(source: Source, restart: int, seed: int, seeded: bool) -> State:
     state = None if checkpoint is None else checkpoint.load()
     space = source.space() if state is None else state.space
     method: Search
-    if space is None:
+    if space is None and source.is_cohort:
+        method = CohortSearch(source.cohort_engine, seed if restart else 0)
+    elif space is None:
         method = FixedSearch(source.engine, settings.search)
     else:
         method, offset = LearnedSearch(source.learner(space), seed if restart else 0), 0.0
@@ -108,7 +113,11 @@ def fit_from(data: Data, settings: Settings, init: object) -> Solution:
     q = q / q.sum(axis=1, keepdims=True)
     # Outliers would undo a good start under Gaussian errors, before ν had been chosen.
     df = CAUTIOUS_DF if settings.tune_df and settings.tol > 0 else settings.df
-    if (space := source.space()) is None:
+    if (space := source.space()) is None and source.is_cohort:
+        cohort = source.cohort_engine
+        at = cohort.begin(cohort.model.start(df), q[cohort.index])
+        state = State(settle(cohort, at, settings.tune_df and settings.tol > 0).fit, 0)
+    elif space is None:
         fit = source.engine.begin(df, q[source.engine.sweeper.units.order])
         state = State(tune_df(source.engine, fit, 10) if settings.tune_df and fit.converged else fit, 0)
     else:
@@ -137,7 +146,9 @@ def fit_after_move(
             return moves.apply(engine, fit, moves.merges(engine, fit, [core]))
         return moves.divided(engine, fit, core[0], rng)
 
-    if (learned := solution.learned) is None:
+    if solution.cohort is not None:
+        state = State(_cohort_moved(source.cohort_engine, solution.cohort.parameters, core, rng), 0)
+    elif (learned := solution.learned) is None:
         state = State(moved(source.engine, source.engine.sweeper.pack(solution.components)), 0)
     else:
         learner = source.learner(learned.space)
@@ -152,3 +163,16 @@ def fit_after_move(
         evidence_change=new.log_evidence - solution.log_evidence,
         evidence_by_k=dict(sorted({**solution.evidence_by_k, new.k: new.log_evidence}.items())),
     )
+
+
+def _cohort_moved(
+    engine: CohortEngine, now: Parameters, core: tuple[int, ...], rng: np.random.Generator
+) -> Fit:
+    at = engine.visit(now)
+    if len(core) == 1:
+        splits = best_splits(engine, at, list(core), rng)
+        return engine.converge(engine.visit(splits[0] if splits else now.take([*range(now.k), *core])))[1]
+    smaller, larger = sorted(core, key=lambda j: at.q[:, j].sum())
+    kept, q = [j for j in range(now.k) if j != smaller], at.q.copy()
+    q[:, larger] += q[:, smaller]
+    return engine.converge(engine.visit(engine.updated(engine.visit(now.take(kept), q[:, kept]))))[1]

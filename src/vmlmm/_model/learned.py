@@ -9,7 +9,7 @@ from vmlmm._data.data import Rows
 from vmlmm._inference.components import Components, DiagonalComponents
 from vmlmm._inference.covariance.frame import Frame
 from vmlmm._inference.covariance.space import SampleSpace, replicate_means, within
-from vmlmm._inference.priors import WorkingPrior
+from vmlmm._inference.priors import TIED, WorkingPrior
 from vmlmm._kernels import TAU_A, TAU_B, TAU_ERROR
 from vmlmm._utils.arrays import Floats
 
@@ -86,6 +86,9 @@ class LearnedMixture:
         squares[:, TAU_A] = count[:, TAU_A] * ratio**2 * effects / ((grid.W**2).sum() + 1e-300)
         squares[:, TAU_B] = (b**2).sum(axis=1)
         squares[:, TAU_ERROR:] = count[:, TAU_ERROR:] * ratio**2 * np.outer(self.variances, by_block)
+        if (self.parts.shape[:, TAU_ERROR] >= TIED).all():
+            own = np.arange(len(prior.shape)) != TAU_B
+            count[:, own], squares[:, own] = count[:, own].sum(axis=0), squares[:, own].sum(axis=0)
         return Components(mean, covariance, prior.shape + count / 2, prior.scale + squares / 2)
 
 

@@ -13,6 +13,7 @@ from vmlmm._inference.sweeper import Mixture, Sweeper, kept
 from vmlmm._inference.units import Units, covariates
 from vmlmm._kernels import TAU_A
 from vmlmm._kernels.requests import Keep, Stop
+from vmlmm._model.cohort import BoundCohort
 from vmlmm._model.learned_prediction import AtOtherSamples, assign_whitened, on_own_samples, whiten
 from vmlmm._model.solution import Assignment, Solution
 from vmlmm._utils.arrays import Floats, even_width
@@ -36,6 +37,8 @@ def check_design(solution: Solution, rows: Rows, names: str = "XWV") -> None:
 def check_data(solution: Solution, data: Data) -> None:
     check_design(solution, data._rows)
     solution.family.check(data._rows)
+    if solution.cohort is None and data._series is not None and data._series.S.size:
+        raise InputError("the data have covariates to adjust for, but the model was fitted without")
     width = solution.delta.shape[1]
     if solution.gated and (data.U is None or data.U.shape[1] != width):
         found = "no U" if data.U is None else f"{data.U.shape[1]} columns in U"
@@ -52,9 +55,16 @@ def bind(solution: Solution, data: Data, n_threads: int) -> tuple[Sweeper, Mixtu
     return sweeper, Mixture(sweeper.pack(solution.components), solution.delta, solution.df)
 
 
+def bind_cohort(solution: Solution, data: Data, n_threads: int) -> BoundCohort:
+    assert solution.cohort is not None
+    return BoundCohort(solution.cohort, solution.prior, data, n_threads, gated=solution.gated)
+
+
 def predict(solution: Solution, data: Data, n_threads: int) -> Assignment:
     """Each new unit's posterior."""
     check_data(solution, data)
+    if solution.cohort is not None:
+        return Assignment(*bind_cohort(solution, data, n_threads).assignment())
     if (learned := solution.learned) is None:
         return assign(*bind(solution, data, n_threads), data.U)
     if (own := on_own_samples(solution, data)) is None:
@@ -94,6 +104,8 @@ def assign(sweeper: Sweeper, mixture: Mixture, U: Floats | None, q: Floats | Non
 def log_density(solution: Solution, data: Data, n_threads: int) -> Floats:
     """log p(y_i) with the unit effects integrated out and the components at their estimates."""
     check_data(solution, data)
+    if solution.cohort is not None:
+        return bind_cohort(solution, data, n_threads).log_density(SURE)
     if (learned := solution.learned) is None:
         parts = solution.components
         point = replace(

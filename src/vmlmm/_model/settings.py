@@ -14,6 +14,7 @@ from vmlmm._search.state import Goal
 from vmlmm._utils.checks import real_number, whole_number
 from vmlmm._utils.errors import InputError
 
+NEEDS_DEFAULTS = "needs algorithm='collapsed' and search='refined': the paper's algorithms do not have it"
 COVARIANCES = ("auto", "learned", "fixed")
 MOST_COMPONENTS = 1000  # that can be asked for; the search's time grows with their square
 GAUSSIAN_DF = 1e8  # beyond it, log(1 + Δ/ν) loses more digits than ν adds
@@ -28,6 +29,7 @@ class Settings:
     family: Family
     search: str
     covariance: str | None
+    equal_variances: bool
     df: float
     tune_df: bool
     priors: Priors | None
@@ -57,17 +59,17 @@ class Settings:
         )
         if df < math.inf and not family.collapsed:
             raise InputError(f"df={df:g} needs algorithm='collapsed': the paper's algorithms are Gaussian")
+        if not isinstance(given["equal_variances"], bool | np.bool_):
+            raise InputError(f"equal_variances must be True or False, not {given['equal_variances']!r}")
         covariance = given["covariance"]
         if covariance is not None and not (isinstance(covariance, str) and covariance in COVARIANCES):
             raise InputError(
                 f"covariance must be one of {', '.join(map(repr, COVARIANCES))}, not {covariance!r}"
             )
         if not family.collapsed or given["search"] == "greedy":
-            if covariance == "learned":
-                raise InputError(
-                    "covariance='learned' needs algorithm='collapsed' and search='refined': "
-                    "the paper's algorithms have a fixed covariance"
-                )
+            if covariance == "learned" or given["equal_variances"]:
+                wanted = "covariance='learned'" if covariance == "learned" else "equal_variances"
+                raise InputError(f"{wanted} {NEEDS_DEFAULTS}")
             covariance = "fixed"
         exactly, most = count("n_components", MOST_COMPONENTS), count("max_components")
         if exactly is not None and most is not None and exactly > most:
@@ -85,6 +87,7 @@ class Settings:
             family,
             given["search"],
             covariance,
+            bool(given["equal_variances"]),
             df if df <= GAUSSIAN_DF else math.inf,
             auto and family.collapsed,
             given["priors"],
@@ -95,6 +98,11 @@ class Settings:
             given["progress"],
             None if given["checkpoint"] is None else os.fspath(given["checkpoint"]),
         )
+
+    @property
+    def is_papers(self) -> bool:
+        """Whether the family or the search is one of the paper's."""
+        return not self.family.collapsed or self.search == "greedy"
 
     def goal(self, n_units: int) -> Goal:
         if self.n_components is not None and self.n_components > n_units:

@@ -12,6 +12,7 @@ from vmlmm._inference.components import Components
 from vmlmm._inference.families import Family
 from vmlmm._inference.priors import WorkingPrior
 from vmlmm._kernels import TAU_A, TAU_B, TAU_ERROR
+from vmlmm._model.cohort import CohortMixture
 from vmlmm._model.learned import LearnedMixture
 from vmlmm._utils.arrays import Floats, Ints
 
@@ -85,6 +86,7 @@ class Solution:
 
     `sizes` counts the labels. `grid` has a design row per column of the matrix that was fitted, if one was.
     With a `learned` covariance, `components` are its nearest in the terms of the design.
+    With a `cohort`, their bands allow for the uncertainty of the clusters.
     """
 
     family: Family
@@ -109,6 +111,7 @@ class Solution:
     U: Floats | None
     assignment: Assignment
     learned: LearnedMixture | None = None
+    cohort: CohortMixture | None = None
 
     @property
     def k(self) -> int:

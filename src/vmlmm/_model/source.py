@@ -3,24 +3,31 @@
 import math
 from functools import cached_property
 
+import numpy as np
+
 from vmlmm._data.data import MAX_WIDTH, Data, Rows
+from vmlmm._inference.cohort.engine import CohortEngine, sizes_of
+from vmlmm._inference.cohort.units import CohortUnits
+from vmlmm._inference.cohort.updates import CohortModel
 from vmlmm._inference.covariance.learner import Learner
 from vmlmm._inference.covariance.space import SampleSpace, find_space
 from vmlmm._inference.covariance.units import GridUnits
 from vmlmm._inference.engine import Engine
-from vmlmm._inference.priors import Summary, WorkingPrior, resolve, whitened_prior
+from vmlmm._inference.priors import Summary, WorkingPrior, for_cohort, mean_outer, resolve, whitened_prior
 from vmlmm._inference.structure import KernelStructure
 from vmlmm._inference.sweeper import Sweeper
 from vmlmm._inference.trend import shared_trend
 from vmlmm._inference.units import Units, covariates
 from vmlmm._kernels.threads import thread_count
-from vmlmm._model.settings import Settings
+from vmlmm._model.settings import NEEDS_DEFAULTS, Settings
 from vmlmm._utils.arrays import Floats
 from vmlmm._utils.errors import InputError
 
 SAMPLE = 5000  # units from which the pooled curve, the space and the patterns' anchors are found
 LEAST_SEEN = 0.4  # of a matrix's cells, for its units to count as sharing their samples
 MOST_GAP_ENTRIES = 2e8  # the sum over the schedules of their squared number of missing cells
+MOST_COHORT_WORK, MOST_COHORT_EFFECTS = 300_000, 60  # products for a unit, by default; columns of W, ever
+SHARED_VARIANCE = 1e4  # the prior variance of Sγ, on the working scale
 
 
 class Source:
@@ -32,6 +39,7 @@ class Source:
         self.n_threads = thread_count(settings.n_threads)
         self.grid: Rows | None = None if data._grid is None else data._rows.take(data._grid)
         self._learner: Learner | None = None
+        self._spaces: dict[bool, SampleSpace | None] = {}
 
     def digest(self) -> str:
         return self.data._digest()
@@ -56,12 +64,20 @@ class Source:
 
     @cached_property
     def prior(self) -> WorkingPrior:
-        return resolve(self.settings.priors, self.data._rows, self.summary, self.U, self.trend)
+        prior = resolve(self.settings.priors, self.data._rows, self.summary, self.U, self.trend)
+        return (
+            for_cohort(prior, self.settings.priors, self.U)
+            if self.covariance != "fixed" and self.is_cohort
+            else prior
+        )
 
     @property
     def offset(self) -> float:
         """From a log density of `engine` to one on the user's scale."""
-        return -self.summary.n_observations * math.log(self.prior.y_scale)
+        n = self.summary.n_observations
+        if self.data._series is not None and self.data._series.centred and self.is_cohort:
+            n = int(self.cohort_engine.units.sizes.sum())
+        return -n * math.log(self.prior.y_scale)
 
     @cached_property
     def engine(self) -> Engine:
@@ -80,40 +96,86 @@ class Source:
         """The setting, with its default resolved: a design or priors that are spelled out are fitted so."""
         priors, wanted = self.settings.priors, self.settings.covariance
         if wanted is None:
-            wanted = "auto" if self.data._bare else "fixed"
-        return "fixed" if wanted == "auto" and priors is not None and priors._of_components else wanted
+            wanted = "auto" if self.data._bare or self.data._series is not None else "fixed"
+        spelled_out = priors is not None and priors._of_components and self.data._masks is not None
+        return "fixed" if wanted == "auto" and spelled_out else wanted
 
     def space(self, *, free_baseline: bool = True) -> SampleSpace | None:
-        """Where a covariance is to be learned, or None if it is not."""
-        if self.covariance == "fixed":
-            return None
-        if obstacle := self._obstacle():
-            if self.covariance == "learned":
-                raise InputError(f"covariance='learned' is over the samples that units share, but {obstacle}")
+        """Where a covariance over the samples is to be learned, or None if it is not."""
+        if self.covariance == "fixed" or not self._shares_samples:
             return None
         assert self.grid is not None
-        return find_space(self.sample._matrix(), self.grid, free_baseline=free_baseline)
+        if free_baseline not in self._spaces:
+            self._spaces[free_baseline] = find_space(
+                self.sample._matrix(), self.grid, free_baseline=free_baseline
+            )
+        return self._spaces[free_baseline]
 
-    def _obstacle(self) -> str:
+    @property
+    def _shares_samples(self) -> bool:
         masks = self.data._masks
-        if masks is None:
-            return "these are ragged; see Data.from_matrix"
-        if masks.shape[1] > MAX_WIDTH:
-            return f"there are {masks.shape[1]:,}, and the limit is {MAX_WIDTH:,}"
-        seen = self.sample.n_observations / max(1, len(self.sample) * masks.shape[1])
-        if ((~masks).sum(axis=1) ** 2).sum() > MOST_GAP_ENTRIES or (
-            seen < LEAST_SEEN and self.covariance == "auto"
+        if (
+            masks is None
+            or masks.shape[1] > MAX_WIDTH
+            or ((~masks).sum(axis=1) ** 2).sum() > MOST_GAP_ENTRIES
         ):
-            return f"too many cells are missing ({1 - seen:.0%})"
-        return ""
+            return False
+        return bool(self.sample.n_observations >= LEAST_SEEN * len(self.sample) * masks.shape[1])
 
     def learner(self, space: SampleSpace) -> Learner:
         if self._learner is None or self._learner.space is not space:
             self._learner = self._new_learner(
-                space, whitened_prior(self.settings.priors, space.y_scale, self.U)
+                space,
+                whitened_prior(
+                    self.settings.priors, space.y_scale, self.U, tied=self.settings.equal_variances
+                ),
             )
         return self._learner
 
     def _new_learner(self, space: SampleSpace, prior: WorkingPrior) -> Learner:
         units = GridUnits(self.data, space, self.n_threads, gated=self.U is not None)
         return Learner(units, prior, self.settings.max_iter, self.settings.tol)
+
+    # A cohort
+
+    @cached_property
+    def is_cohort(self) -> bool:
+        """Whether units that get no covariance over the samples need the model of a cohort."""
+        series, rows = self.data._series, self.data._rows
+        if series is not None and (series.S.size or series.times is not None):
+            if self.settings.is_papers:
+                raise InputError(f"{'adjust' if series.S.size else 'autocorrelation'} {NEEDS_DEFAULTS}")
+            return True
+        if self.covariance != "fixed" and self.space() is not None:
+            return False
+        if self.settings.equal_variances or self.covariance == "fixed" or self._shares_samples:
+            return self.settings.equal_variances
+        cheap = (rows.X.shape[1] + rows.V.shape[1] + rows.W.shape[1]) ** 2 * (
+            rows.W.shape[1] + 1
+        ) <= MOST_COHORT_WORK
+        return self.covariance == "learned" or (cheap and (rows.W.shape[1] > 0 or series is not None))
+
+    @cached_property
+    def cohort_engine(self) -> CohortEngine:
+        data, settings, rows = self.data, self.settings, self.data._rows
+        if rows.W.shape[1] > MOST_COHORT_EFFECTS:
+            raise InputError(
+                f"W has {rows.W.shape[1]} columns, and the model of a cohort takes {MOST_COHORT_EFFECTS}"
+            )
+        units = CohortUnits(data, self.prior, rows.n_blocks, gated=self.U is not None)
+        S, psi_centre = units.own[:, :-1], None
+        if self.covariance != "fixed" and units.n_effects:
+            information = mean_outer(rows.W, self.summary.row_counts / self.summary.n_observations)
+            psi_centre = np.linalg.inv(information) * information.trace() / units.n_effects
+        gamma_precision = (
+            mean_outer(S, np.full(len(S), 1 / len(S))) / SHARED_VARIANCE if S.size else np.zeros((0, 0))
+        )
+        model = CohortModel(
+            sizes_of(units),
+            self.prior,
+            gamma_precision,
+            psi_centre,
+            units.typical_gap,
+            settings.equal_variances,
+        )
+        return CohortEngine(units, model, settings.max_iter, settings.tol, self.n_threads)

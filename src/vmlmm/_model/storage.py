@@ -1,16 +1,19 @@
 """The model file. docs/model-file.md describes the format."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from vmlmm._data.data import Rows
+from vmlmm._inference.cohort.parameters import Parameters
 from vmlmm._inference.components import Components, DiagonalComponents
 from vmlmm._inference.covariance.archive import from_archive, to_arrays
 from vmlmm._inference.families import FAMILIES, Family
 from vmlmm._inference.priors import Priors, WorkingPrior
 from vmlmm._kernels import TAU_ERROR
+from vmlmm._model.cohort import CohortMixture
 from vmlmm._model.learned import LearnedMixture
 from vmlmm._model.solution import Assignment, Solution
 from vmlmm._utils import archive
@@ -24,7 +27,7 @@ FORMAT = 2
 def save(
     path: FilePath, solution: Solution, parameters: dict[str, Any], annex: dict[str, Any], digest: str
 ) -> None:
-    header = {
+    header: dict[str, Any] = {
         "vmlmm_version": __version__,
         "parameters": {name: _plain(value) for name, value in parameters.items()},
         "annex": annex,
@@ -32,6 +35,7 @@ def save(
         "algorithm": solution.family.name,
         "unit": solution.prior.y_scale,
         "gated": solution.gated,
+        "cohort": None,
         "learned": solution.learned is not None,
         "samples": None if solution.learned is None else solution.learned.samples,
         "df": None if solution.df == math.inf else solution.df,
@@ -74,6 +78,17 @@ def save(
             "learned_shape": learned.parts.shape,
             "learned_scale": learned.parts.scale,
             "learned_level_sums": learned.level_sums,
+        }
+    if (cohort := solution.cohort) is not None:
+        now = cohort.parameters
+        header["cohort"] = {"centred": cohort.centred, "learned": cohort.learned, "range": now.range}
+        arrays |= {
+            "cohort_mean": now.parts.mean,
+            "cohort_covariance": now.parts.covariance,
+            "cohort_gamma": now.gamma,
+            "cohort_gamma_covariance": now.gamma_covariance,
+            "cohort_psi": now.psi,
+            "cohort_joint_covariance": cohort.covariance,
         }
     archive.write(path, "model", FORMAT, header, arrays)
 
@@ -131,7 +146,7 @@ def _solution(file: Archive) -> Solution:
         grid = Rows.checked(X, W, V, floats("grid_blocks", len(X)), None, "sample")
     first_format = header["format_version"] == 1
     ids = None if header["ids"] is None else np.array(header["ids"], dtype=object).reshape(n)
-    return Solution(
+    solution = Solution(
         family=family,
         prior=WorkingPrior(
             origin,
@@ -173,6 +188,30 @@ def _solution(file: Archive) -> Solution:
             floats("unit_effect_variances", n, s1),
         ),
         learned=None if first_format or not header["learned"] else _learned(file, k, grid, family),
+    )
+    return solution if first_format or header["cohort"] is None else _with_cohort(file, solution)
+
+
+def _with_cohort(file: Archive, solution: Solution) -> Solution:
+    floats, flags, (k, p), s = (
+        file.floats,
+        file.header["cohort"],
+        solution.components.mean.shape,
+        solution.n_effects,
+    )
+    gamma, psi, reach = floats("cohort_gamma", None), floats("cohort_psi", s, s), float(flags["range"])
+    g = len(gamma)
+    if not (solution.family.collapsed and 0 <= reach < math.inf and (np.linalg.eigvalsh(psi) > 0).all()):
+        raise ValueError("its covariance is impossible")
+    parts = replace(
+        solution.components, mean=floats("cohort_mean", k, p), covariance=floats("cohort_covariance", k, p, p)
+    )
+    now = Parameters(
+        parts, gamma, floats("cohort_gamma_covariance", g, g), psi, reach, solution.delta, solution.df
+    )
+    covariance = floats("cohort_joint_covariance", k, p + g, p + g)
+    return replace(
+        solution, cohort=CohortMixture(now, covariance, bool(flags["centred"]), bool(flags["learned"]))
     )
 
 

@@ -30,6 +30,7 @@ class Checkpoint:
         }
         arrays: dict[str, Any] = {
             "parameters": fit.mixture.parameters,
+            "shared": fit.mixture.shared,
             "delta": fit.mixture.delta,
             "counts": fit.counts,
             "q": fit.q,
@@ -49,7 +50,12 @@ class Checkpoint:
             parameters = file.floats("parameters", None, None)
             k = len(parameters)
             q = file.floats("q", None, k) if "q" in file else None
-            mixture = Mixture(parameters, file.floats("delta", k, None), df)
+            mixture = Mixture(
+                parameters,
+                file.floats("delta", k, None),
+                df,
+                file.floats("shared", None) if "shared" in file else None,
+            )
             state = State(**file.header["state"])
             state.fit = Fit(mixture, file.floats("counts", k), tuple(bounds), evidence, converged, q)
             state.evidence_by_k = dict(file.header["state"]["evidence_by_k"])

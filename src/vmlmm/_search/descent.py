@@ -22,6 +22,7 @@ from vmlmm._utils.kmeans import kmeans, nearest
 EXCESS = 2.5  # the descent starts with this many times √n components
 SHRINK = 0.7  # of k, at each step
 FEW, CLOSE = 12, 50.0  # but from this k down, within so many nats of the best, it takes single steps
+PLAIN = (2, 3, 5)
 ROUNDS = 2  # at each k, besides the first
 HOPELESS = 0.2  # nats for each unit; so far below the best, a k gets no further rounds
 
@@ -52,16 +53,24 @@ def descend(learner: Learner, now: Framed, goal: Goal) -> Iterator[Framed]:
         yield now
 
 
-def _pieces(learner: Learner, k: int, rng: np.random.Generator) -> Floats:
-    """Responsibilities from k-means on values whitened halfway, between the two errors above."""
+def plain_fits(learner: Learner, goal: Goal, df: float, rng: np.random.Generator) -> Iterator[Framed]:
+    """Fits of a few components from k-means on the values as they are, in case R has swallowed those."""
+    for k in PLAIN:
+        if goal.fewest <= k <= min(goal.most, learner.size):
+            yield learner.adapt(learner.begin(_pieces(learner, k, rng, whitening=0.0), df), ROUNDS)
+
+
+def _pieces(learner: Learner, k: int, rng: np.random.Generator, whitening: float = 0.5) -> Floats:
+    """Responsibilities from k-means, by default on values whitened halfway: between the two errors above."""
     units = learner.whitened(Frame.plain(learner.space))
     x = units.z[:, : len(units.frame.spreads)]
     lengths = np.einsum("ij,ij->i", x, x)
     usual = x[tame(lengths, np.zeros(len(x)))]
     values, vectors = np.linalg.eigh(usual.T @ usual)
-    halfway = vectors * np.maximum(values, 1e-3 * values.mean() + 1e-300) ** -0.25
-    centres = kmeans(usual @ halfway, np.ones(len(usual)), k, rng, starts=1, steps=8)
-    return np.eye(k)[nearest(x @ halfway, centres)]
+    power = whitening / 2 if len(usual) > 4 * len(values) else 0.0  # few units would all end equally far apart
+    metric = vectors * np.maximum(values, 1e-3 * values.mean() + 1e-300) ** -power
+    centres = kmeans(usual @ metric, np.ones(len(usual)), k, rng, starts=1 if whitening else 3, steps=8)
+    return np.eye(k)[nearest(x @ metric, centres)]
 
 
 def merged(learner: Learner, now: Framed, k: int) -> Framed:

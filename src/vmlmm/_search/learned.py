@@ -4,7 +4,7 @@ import numpy as np
 
 from vmlmm._inference.covariance.learner import Framed, Learner
 from vmlmm._search import moves, refined
-from vmlmm._search.descent import CLOSE, FEW, descend, first_fit, merged
+from vmlmm._search.descent import CLOSE, FEW, PLAIN, descend, first_fit, merged, plain_fits
 from vmlmm._search.state import PILOT, Goal, State
 from vmlmm._search.tails import CAUTIOUS_DF, tune_df
 
@@ -22,7 +22,10 @@ class LearnedSearch:
         pilot = learner.pilot(PILOT * goal.fewest // 100 + PILOT, self.start_seed)
         # With light tails, the way down would pay for outliers with broad components, and keep them.
         df = CAUTIOUS_DF if goal.tune_df else df
-        path = list(descend(pilot, first_fit(pilot, goal, df, np.random.default_rng(self.start_seed)), goal))
+        rng = np.random.default_rng(self.start_seed)
+        path = list(descend(pilot, first_fit(pilot, goal, df, rng), goal))
+        if max(path, key=lambda now: now.fit.evidence).fit.k < max(PLAIN):
+            path += plain_fits(pilot, goal, df, rng)
         capped = max(path, key=lambda now: now.fit.evidence).fit.k > goal.most
         best = _best(pilot, [now for now in path if now.fit.k == goal.most] if capped else path, goal)
         state = State(best.fit, seed, space=learner.space, frame=best.frame, capped=capped)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from vmlmm._data.covariates import legendre
 from vmlmm._data.data import MAX_WIDTH
 from vmlmm._study.controls import SharedStart
 from vmlmm._study.study import Time, natural_key, numeric_times
@@ -106,12 +107,6 @@ class Piece:
             matrix[rows, np.minimum(left + 1, len(known) - 1)] = position - left
             matrix[rows, left] = 1 - (position - left)
         return matrix
-
-
-def legendre(values: Floats, low: float, high: float, degree: int) -> Floats:
-    """Polynomials up to `degree`, each with mean square 1 on [low, high]."""
-    basis = np.polynomial.legendre.legvander(2 * (values - low) / (high - low) - 1, degree)
-    return np.asarray(basis * np.sqrt(2 * np.arange(degree + 1) + 1), dtype=np.float64)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from vmlmm._study.basis import legendre
+from vmlmm._data.covariates import covariate_columns, legendre
 from vmlmm._study.notes import Notes
 from vmlmm._study.roles import find_column
 from vmlmm._study.schema import Loaded
@@ -53,12 +53,28 @@ class Covariate:
         return pd.Series(_numbers(table, self.name, self.clock)[0], index=table.index)
 
     def columns(self, values: "pd.Series[Any]") -> Floats:
-        if self.categories:
-            matrix = (values.to_numpy(object)[:, None] == np.array(self.categories[1:], object)).astype(float)
-        else:
-            matrix = legendre(values.to_numpy(np.float64), *self.span, self.degree)[:, 1:]
+        matrix = covariate_columns(values, self.categories, self.span, self.degree)
         matrix[values.isna().to_numpy()] = self.fill
         return np.asarray(matrix, dtype=np.float64)
+
+    @property
+    def terms(self) -> list[str]:
+        """What each effect is of, in the covariate's own units."""
+        if self.categories:
+            return [f"{category} vs {self.categories[0]}" for category in self.categories[1:]]
+        return ["per unit", *(f"per unit^{power}" for power in range(2, self.degree + 1))]
+
+    def in_own_units(self) -> Floats:
+        """From the coefficients of `columns` to those of `terms`."""
+        if self.categories:
+            return np.eye(len(self.fill))
+        out = np.zeros((self.degree + 1, self.degree))
+        for degree in range(1, self.degree + 1):
+            powers = (
+                np.polynomial.Legendre.basis(degree, self.span).convert(kind=np.polynomial.Polynomial).coef
+            )
+            out[: degree + 1, degree - 1] = powers * np.sqrt(2 * degree + 1)
+        return out[1:]
 
     def __str__(self) -> str:
         kind = f"{len(self.categories)} categories" if self.categories else f"degree {self.degree}"
@@ -84,7 +100,7 @@ def fit_covariates(
     for name, kind in (
         dict(zip(table.columns, wanted.values(), strict=True)) if wanted else dict.fromkeys(table.columns)
     ).items():
-        covariate = _encode(table, name, kind)
+        covariate = encode(table, name, kind)
         if isinstance(covariate, Covariate):
             covariates.append(covariate)
         elif wanted:
@@ -98,7 +114,7 @@ def fit_covariates(
             "name some with gating (--gating)"
         )
     notes.add(f"Cluster weights depend on {', '.join(map(str, covariates))}.")
-    return tuple(covariates), _values(covariates, table, notes)
+    return tuple(covariates), read_values(covariates, table, notes)
 
 
 def repeat_covariates(
@@ -114,7 +130,9 @@ def repeat_covariates(
             notes.warn("the model was fitted without covariates, so they are not used")
         return pd.DataFrame()
     names = [covariate.name for covariate in covariates]
-    return _values(covariates, _unit_table(source, names, loaded, ids, notes).set_axis(names, axis=1), notes)
+    return read_values(
+        covariates, _unit_table(source, names, loaded, ids, notes).set_axis(names, axis=1), notes
+    )
 
 
 def _wanted(gating: Gating | None) -> dict[str, int | str | None]:
@@ -188,7 +206,7 @@ def _numbers(table: pd.DataFrame, name: str, clock: Clock | None) -> tuple[Float
     return numbers, clock
 
 
-def _encode(table: pd.DataFrame, name: str, kind: int | str | None) -> Covariate | str:
+def encode(table: pd.DataFrame, name: str, kind: int | str | None) -> Covariate | str:
     """The covariate, or what is wrong with the column."""
     text = as_text(table[name])
     text = text[~text.map(is_blank).to_numpy(bool)]
@@ -214,10 +232,10 @@ def _encode(table: pd.DataFrame, name: str, kind: int | str | None) -> Covariate
     return Covariate(name, (), int(kind), span, clock, tuple(fill.tolist()))
 
 
-def _values(covariates: Sequence[Covariate], table: pd.DataFrame, notes: Notes) -> pd.DataFrame:
+def read_values(covariates: Sequence[Covariate], table: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     values = pd.DataFrame({c.name: c.read(table).to_numpy() for c in covariates}, index=table.index)
     for name, column in values.items():
-        lacking = column.index[column.isna().to_numpy()]
+        lacking = column.index[column.isna().to_numpy()].unique()
         if len(lacking):
             notes.warn(
                 f"covariate {name!r} is missing or unknown for {counted(len(lacking), 'unit')} "

@@ -51,6 +51,39 @@ def complete_design(design: Design, study: Study, notes: Notes) -> Design:
     )
 
 
+def complete_cohort_design(design: Design, study: Study, notes: Notes, *, centred: bool) -> Design:
+    """The same for a cohort, whose conditions are its outcomes. Ψ is learned, so W needs no scales."""
+    n_conditions = study.samples["condition"].nunique()
+    by = "condition" if n_conditions > 1 else None
+    visits = float(np.median(study.by_condition.variation.between_df + 1)) if len(study.y) else 1.0
+    times = study.n_points / n_conditions
+    timed = not np.isnan(numeric_times(study.samples["time"])).any()
+    X = [polynomial(1, by=by) if timed and times > 1 else intercept(by=by)]
+    if not timed or times <= min(_LONG_SERIES, max(visits / _MIN_SHARE, 6)):
+        V, curve = [levels(by=by)], "a curve has a level at each point"
+    else:
+        df = round(max(6, min(visits, 14), min(visits / 10, 50)))
+        V, curve = [spline(df, by=by)], "a curve is a line and as much of a spline as it needs"
+    longer = float(np.quantile(study.by_condition.variation.between_df + 1, 0.75))
+    degree = 0 if not timed or n_conditions > 10 or longer < 3 else 1 if n_conditions > 3 or longer < 5 else 2
+    W = (
+        [polynomial(degree, constant=not centred, by=by)]
+        if degree
+        else []
+        if centred or longer < 2
+        else [intercept(by=by)]
+    )
+    if design.X == design.W == design.V == "auto":
+        own = ", ".join(["level", "slope", "curvature"][int(centred) : (degree + 1) * bool(W)])
+        notes.add(f"Design chosen: {curve}" + (f"; each unit has its own {own}." if own else "."))
+    return Design(
+        X=X if design.X == "auto" else design.X,
+        W=W if design.W == "auto" else design.W,
+        V=design.V if design.V != "auto" else V if design.X == "auto" or V[0]._kind == "levels" else [],
+        error="condition" if by and design.error == "common" else design.error,
+    )
+
+
 def _on_grid(study: Study, by: str | None, seen: float) -> tuple[list[Term], list[str]]:
     some = study.take(np.arange(len(study.ids)) % (1 + len(study.ids) // 2000) == 0)
     if not study.is_dense:  # one very long unit would set the width of every row of the matrix

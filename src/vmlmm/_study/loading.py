@@ -31,6 +31,7 @@ def load(
     encoding: str | None = None,
     zeros: Zeros = "auto",
     adjust: Sequence[str] = (),
+    outcomes: Sequence[str] = (),
 ) -> Loaded:
     """Read a table, as the training table was read if its layout is `saved`."""
     if long and sheet is not None:
@@ -39,10 +40,10 @@ def load(
         loaded = load_wide(table, sheet, roles, notes, saved, encoding=encoding, adjust=adjust)
     elif isinstance(table, Table):
         raise InputError("an AnnData is a wide table: long and value do not apply to it")
-    elif adjust or (saved and any(factor.removed for factor in saved.factors)):
-        raise InputError("adjust needs a wide table with a sample sheet: it does not take a long table yet")
+    elif saved and any(factor.removed for factor in saved.factors):
+        raise InputError("the model adjusts for columns of a sample sheet, so it needs a wide table with one")
     else:
-        loaded = load_long(table, roles, notes, saved, encoding)
+        loaded = load_long(table, roles, notes, saved, encoding, outcomes, adjust)
     study, zeros = settle_zeros(loaded.study, saved.zeros if saved else zeros, notes)
     layout = replace(loaded.layout, zeros=zeros, factors=() if long else loaded.layout.factors)
     loaded = loaded._replace(study=study, layout=layout)

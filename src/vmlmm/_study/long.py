@@ -1,5 +1,7 @@
 """From a table with a row per observation to a Study."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,9 +10,11 @@ from numpy.typing import NDArray
 
 from vmlmm._study.long_roles import complete_long_roles
 from vmlmm._study.notes import Notes
+from vmlmm._study.outcomes import OUTCOME, stack, with_stacked_outcomes
 from vmlmm._study.roles import (
     Roles,
     check_roles,
+    find_column,
 )
 from vmlmm._study.samples import (
     SAMPLE_COLUMNS,
@@ -32,22 +36,51 @@ from vmlmm._utils.wording import counted, listing
 
 
 def load_long(
-    source: Source, roles: Roles, notes: Notes, saved: TableSchema | None, encoding: str | None
+    source: Source,
+    roles: Roles,
+    notes: Notes,
+    saved: TableSchema | None,
+    encoding: str | None,
+    outcomes: Sequence[str] = (),
+    adjust: Sequence[str] = (),
 ) -> Loaded:
     frame = records(source, notes, encoding)
     roles = check_roles(frame, roles, "the table")
-    roles = complete_long_roles(frame, inherit_roles(roles, saved, frame) if saved else roles, notes)
+    outcomes = [
+        find_column(frame, name, "the table")
+        for name in outcomes or (saved.outcomes if saved and not roles.value else ())
+    ]
+    reserved = [find_column(frame, name, "the table") for name in adjust] + outcomes[1:]
+    roles = replace(roles, value=outcomes[0]) if outcomes else roles
+    if saved:
+        roles = inherit_roles(roles, replace(saved, roles=_without_outcome(saved.roles)), frame)
+    if clash := set(reserved) & set(roles.named()):
+        raise InputError(f"column {listing(sorted(clash))} is given two roles")
+    open_condition = roles.condition is None
+    roles = complete_long_roles(frame.drop(columns=reserved), roles, notes)
     assert roles.unit
     assert roles.time
     assert roles.value
+    unit, time, value = roles.unit, roles.time, roles.value
+    if outcomes:
+        frame, y = stack(frame, outcomes)
+        roles = replace(roles, condition=(OUTCOME, *(roles.condition or ())))
+    else:
+        y = numeric_column(frame, value)
+        if saved is None:
+            roles = with_stacked_outcomes(
+                frame.drop(columns=reserved), roles, y, notes, chosen=not open_condition
+            )
     if saved is None:
-        notes.add(f"Columns: unit from {roles.unit!r}, value from {roles.value!r}, {spell_roles(roles)}.")
-    codes, distinct = pd.factorize(frame[roles.unit])
+        values = " and ".join(map(repr, outcomes or [value]))
+        notes.add(
+            f"Columns: unit from {unit!r}, value from {values}, {spell_roles(_without_outcome(roles))}."
+        )
+    codes, distinct = pd.factorize(frame[unit])
     ids = text_array(distinct)
     if "" in ids:
-        raise InputError(f"column {roles.unit!r} names no unit in row {frame.index[ids[codes] == ''][0]}")
-    y = numeric_column(frame, roles.value)
-    times, clock = _long_times(frame, roles.time, ids[codes], ~np.isnan(y), saved, notes)
+        raise InputError(f"column {unit!r} names no unit in row {frame.index[ids[codes] == ''][0]}")
+    times, clock = _long_times(frame, time, ids[codes], ~np.isnan(y), saved, notes)
     for name in roles.condition or ():
         if 0 < (n_blank := int((frame[name] == "").sum())) < len(frame):
             notes.warn(
@@ -61,7 +94,7 @@ def load_long(
     )
     seen = ~np.isnan(y) & (cells["time"] != "").to_numpy() & cells["time"].notna().to_numpy()
     if not seen.any():
-        raise InputError(f"the table is empty: no row has both a {roles.time!r} and a {roles.value!r}")
+        raise InputError(f"the table is empty: no row has both a {time!r} and a {value!r}")
     cells, y = cells[seen], y[seen]
 
     # Units are fitted in the order of their ids, so that sorting the file changes nothing.
@@ -80,15 +113,21 @@ def load_long(
     firsts = by_unit[by_sample[starts]]
     samples = numbered(cells.iloc[firsts].reset_index(drop=True))
     indptr = np.searchsorted(units, np.arange(len(ids) + 1))
-    study = Study(ids[rows], rows, samples, y[by_unit], indptr, columns)
-    layout = saved or TableSchema(roles, clock, roles.time, samples["condition"].nunique() > 1, ())
+    study = Study(ids[rows], rows, samples, y[by_unit], indptr, columns, np.flatnonzero(seen)[by_unit])
+    layout = saved or TableSchema(
+        roles, clock, time, samples["condition"].nunique() > 1, (), outcomes=tuple(outcomes)
+    )
     if not layout.has_conditions:
         samples["condition"] = pd.Series("", index=samples.index, dtype=object)
-    annotations = frame.drop(columns=[roles.unit, roles.value]).set_axis(
-        pd.Index(ids[codes], dtype=object), axis=0
+    annotations = frame.drop(columns=[unit, value]).set_axis(pd.Index(ids[codes], dtype=object), axis=0)
+    order = in_stated_order(np.argsort(firsts), samples, stated_order(source, time))
+    return Loaded(study, layout, pd.Index(distinct, name=unit), order, annotations, encoding)
+
+
+def _without_outcome(roles: Roles) -> Roles:
+    return replace(
+        roles, condition=roles.condition and tuple(name for name in roles.condition if name != OUTCOME)
     )
-    order = in_stated_order(np.argsort(firsts), samples, stated_order(source, roles.time))
-    return Loaded(study, layout, pd.Index(distinct, name=roles.unit), order, annotations, encoding)
 
 
 def _long_times(

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from vmlmm._data.data import Data
+from vmlmm._data.data import Data, Rows
 from vmlmm._study.basis import fix_design
+from vmlmm._study.cohort import MOST_OUTCOMES, check_shared_effects, covariate_columns_of, fit_cohort
 from vmlmm._study.controls import shared_starts
 from vmlmm._study.covariates import Gating, fit_covariates, gating_matrix, repeat_covariates
-from vmlmm._study.default_design import complete_design
+from vmlmm._study.default_design import complete_cohort_design, complete_design
 from vmlmm._study.floors import warn_if_unlogged, warn_of_piles
 from vmlmm._study.loading import load
 from vmlmm._study.notes import Notes
@@ -25,9 +26,9 @@ from vmlmm._study.roles import Roles
 from vmlmm._study.sample_checks import check_samples, warn_of_samples
 from vmlmm._study.schema import Loaded, Zeros
 from vmlmm._study.sources import Source
-from vmlmm._study.study import Study
+from vmlmm._study.study import Study, numeric_times
 from vmlmm._table import Table
-from vmlmm._utils.arrays import Bools
+from vmlmm._utils.arrays import Bools, Floats
 from vmlmm._utils.errors import InputError
 from vmlmm._utils.wording import counted, listing
 from vmlmm.design import Design
@@ -44,7 +45,7 @@ class Reading:
     replicate: str | None = None
     long: bool = False
     unit: str | None = None
-    value: str | None = None
+    value: str | Sequence[str] | None = None
     covariates: Source | None = None
     encoding: str | None = None
     sample_checks: bool = True
@@ -54,13 +55,25 @@ class Reading:
         return self.long or self.value is not None
 
     @property
+    def values(self) -> list[str]:
+        values = _names(self.value, "value")
+        if self.value is not None and not values:
+            raise InputError("value must name a column, or list several")
+        return values
+
+    @property
+    def outcomes(self) -> list[str]:
+        """The columns of values, if there are several."""
+        return self.values if len(self.values) > 1 else []
+
+    @property
     def roles(self) -> Roles:
         names = [self.condition] if isinstance(self.condition, str) else self.condition
         condition = None if names is None else tuple(str(name) for name in names if name != "")
-        time, replicate, unit, value = (
-            None if name is None else str(name) for name in (self.time, self.replicate, self.unit, self.value)
+        time, replicate, unit = (
+            None if name is None else str(name) for name in (self.time, self.replicate, self.unit)
         )
-        return Roles(time, condition, replicate, unit, value)
+        return Roles(time, condition, replicate, unit, next(iter(self.values), None))
 
     def settings(self) -> dict[str, Any]:
         """The arguments, with a table in memory reduced to its shape."""
@@ -87,13 +100,12 @@ class Request(Reading):
     gating: Gating | None = None
     zeros: Zeros = "auto"
     adjust: str | Sequence[str] | None = None
+    autocorrelation: bool = False
+    covariance: str | None = "auto"
 
     @property
     def adjusted(self) -> list[str]:
-        names = [self.adjust] if isinstance(self.adjust, str) else () if self.adjust is None else self.adjust
-        if not isinstance(names, Iterable):
-            raise InputError(f"adjust must name a column, or list several, not {self.adjust!r}")
-        return [str(name) for name in names]
+        return _names(self.adjust, "adjust")
 
 
 @dataclass(frozen=True)
@@ -109,21 +121,28 @@ class PreparedStudy:
     settings: dict[str, Any]
     sample_checks: pd.DataFrame | None = None  # None in the pickles of the first release
     annotations: pd.DataFrame | None = None  # likewise; of a wide table, with a row for each of `ids`
+    adjusters: Floats | None = None  # of a cohort: its covariates at each observation of `study`
 
     def data(self, keep: Bools | None = None) -> Data:
         """The clustered units, or the marked ones of them, with their design."""
-        study = self.study
+        study, cohort, adjusters = self.study, self.recipe.cohort, self.adjusters
         U = gating_matrix(self.recipe.covariates, self.covariates)
         if keep is not None:
+            adjusters = None if adjusters is None else adjusters[study.spread(keep)]
             study, U = study.take(keep).without_empty_samples(), None if U is None else U[keep]
         X, W, V, blocks = self.recipe.design.matrices(study.samples)
-        if study.is_dense:
+        if study.is_dense and cohort is None:
             data = Data.from_matrix(study.matrix(), X=X, W=W, V=V, blocks=blocks, U=U, ids=study.ids)
             data._samples = study.sample_keys
             return data
-        W, V = (None if matrix is None else matrix[study.columns] for matrix in (W, V))
-        blocks = None if blocks is None else blocks[study.columns]
-        return Data(study.y, study.indptr, X=X[study.columns], W=W, V=V, blocks=blocks, U=U, ids=study.ids)
+        rows, y = Rows.checked(X, W, V, blocks, None, "sample"), study.y
+        if cohort is not None:
+            centre, scale = cohort.scales(study.samples["condition"])
+            y = (y - centre[study.columns]) / scale[study.columns]
+        data = Data._from_rows(y, study.indptr, rows, study.columns, U, study.ids)
+        if cohort is not None and adjusters is not None:
+            data._series = cohort.series(study, adjusters)
+        return data
 
 
 def pose(request: Request) -> PreparedStudy:
@@ -141,10 +160,12 @@ def pose(request: Request) -> PreparedStudy:
         encoding=request.encoding,
         zeros=request.zeros,
         adjust=request.adjusted,
+        outcomes=request.outcomes,
     )
     notes.add(f"Read {counted(len(loaded.ids), 'unit')}: {_shape(loaded.study)}.")
     if not request.counts and not warn_if_unlogged(loaded.study, notes, long=request.is_long):
         warn_of_piles(loaded.study, notes, zeros_are_values=request.zeros == "values")
+    is_cohort = _is_cohort(request, loaded.study)
     preparation, (study, reasons, screened) = fit_preparation(
         loaded.study,
         loaded.layout.factors,
@@ -154,26 +175,50 @@ def pose(request: Request) -> PreparedStudy:
         min_count=request.min_count,
         top=request.top,
         fdr=request.fdr,
+        fixed=request.covariance == "fixed",
+        by_condition=is_cohort,
     )
     checks = check_samples(screened, loaded.study if request.counts else None).iloc[loaded.order]
     if request.sample_checks:
         warn_of_samples(checks, notes)
-    if study.baselines_dominate:
+    if study.baselines_dominate and not is_cohort:
         notes.add(
             "Units differ more in level than they change; --scale center or zscore compares shapes alone."
         )
-    fixed = fix_design(complete_design(design, study, notes), study.samples)
-    if any("condition" in basis.term._by for basis in fixed.X + fixed.V):
+    centred = preparation.scale != "none"
+    design = (
+        complete_cohort_design(design, study, notes, centred=centred and design.error != "time")
+        if is_cohort
+        else complete_design(design, study, notes)
+    )
+    fixed = fix_design(design, study.samples)
+    if not is_cohort and any("condition" in basis.term._by for basis in fixed.X + fixed.V):
         fixed = dataclasses.replace(fixed, starts=shared_starts(study.samples, notes))
     if not loaded.layout.has_conditions and "condition" in repr(fixed.design):
         notes.warn("the design goes by condition, but the study has only one: name the column with condition")
     notes.add(f"{fixed.design}")
     covariates, values = fit_covariates(request.covariates, request.gating, loaded, study.ids, notes)
     points = curve_points(loaded, fixed.starts, smooth=fixed.is_smooth)
-    recipe = Recipe(loaded.layout, preparation, fixed, covariates, points, n_patterns=1)
+    cohort = adjusters = None
+    if is_cohort:
+        adjust = request.adjusted if request.is_long else []
+        cohort = fit_cohort(
+            loaded,
+            study,
+            fixed,
+            adjust,
+            notes,
+            autocorrelation=bool(request.autocorrelation),
+            centred=centred,
+        )
+        adjusters = covariate_columns_of(cohort, loaded, study, notes)
+        if cohort.adjust:
+            X, _, V, _ = fixed.matrices(study.samples)
+            check_shared_effects(cohort, study, adjusters, X if V is None else np.hstack([X, V]))
+    recipe = Recipe(loaded.layout, preparation, fixed, covariates, points, n_patterns=1, cohort=cohort)
     settings = request.settings() | {"scale": preparation.scale, "design": repr(fixed.design)}
     return PreparedStudy(
-        loaded.ids, reasons, study, values, recipe, notes, settings, checks, _annotations(loaded)
+        loaded.ids, reasons, study, values, recipe, notes, settings, checks, _annotations(loaded), adjusters
     )
 
 
@@ -189,6 +234,8 @@ def pose_again(reading: Reading, recipe: Recipe) -> PreparedStudy:
         long=long,
         saved=recipe.layout,
         encoding=reading.encoding,
+        outcomes=reading.outcomes,
+        adjust=[covariate.name for covariate in recipe.cohort.adjust] if recipe.cohort and long else (),
     )
     notes.add(f"Read {counted(len(loaded.ids), 'unit')}: {_shape(loaded.study)}.")
     samples = loaded.study.samples
@@ -212,12 +259,53 @@ def pose_again(reading: Reading, recipe: Recipe) -> PreparedStudy:
     checks = check_samples(screened, loaded.study if recipe.preparation.counts else None).iloc[loaded.order]
     if reading.sample_checks:
         warn_of_samples(checks, notes)
-    values = pd.DataFrame()
+    values, adjusters = pd.DataFrame(), None
     if len(study.ids):
         values = repeat_covariates(recipe.covariates, reading.covariates, loaded, study.ids, notes)
+        if recipe.cohort:
+            adjusters = covariate_columns_of(recipe.cohort, loaded, study, notes)
     return PreparedStudy(
-        loaded.ids, reasons, study, values, recipe, notes, reading.settings(), checks, _annotations(loaded)
+        loaded.ids,
+        reasons,
+        study,
+        values,
+        recipe,
+        notes,
+        reading.settings(),
+        checks,
+        _annotations(loaded),
+        adjusters,
     )
+
+
+def _is_cohort(request: Request, study: Study) -> bool:
+    """A long table is a cohort, unless its units share samples as genes do: counted, replicated or untimed."""
+    if not isinstance(request.autocorrelation, bool | np.bool_):
+        raise InputError(f"autocorrelation must be True or False, not {request.autocorrelation!r}")
+    if request.autocorrelation or request.outcomes or (request.is_long and request.adjusted):
+        return True
+    if (
+        not request.is_long
+        or request.covariance == "fixed"
+        or study.samples["condition"].nunique() > MOST_OUTCOMES
+    ):
+        return False
+    replicated = study.has_replicates and study.variation.within_df.sum() > 0.1 * len(study.y)
+    untimed = np.isnan(numeric_times(study.samples["time"])).any()
+    return not (study.is_dense and (request.counts or replicated or untimed))
+
+
+def _names(given: object, argument: str) -> list[str]:
+    names = (
+        ()
+        if given is None
+        else given
+        if isinstance(given, Iterable) and not isinstance(given, str)
+        else [given]
+    )
+    if isinstance(given, bool) or (argument == "adjust" and not isinstance(given, Iterable | None)):
+        raise InputError(f"{argument} must name a column, or list several, not {given!r}")
+    return [str(name) for name in names]
 
 
 def _annotations(loaded: Loaded) -> pd.DataFrame | None:

@@ -24,11 +24,12 @@ Scale = Literal["none", "center", "zscore"]
 
 @dataclass(frozen=True)
 class Preparation:
-    """Everything that was learned from the training values."""
+    """Everything that was learned from the training values. A cohort is scaled `by_condition`."""
 
     counts: CountScale | None
     selection: Selection | None
     scale: Scale
+    by_condition: bool = False
 
 
 class Prepared(NamedTuple):
@@ -71,13 +72,18 @@ class _Sieve:
             # Equal raw counts differ once normalised, but only by the size factors.
             self.drop(constant[self.study.rows] | _is_constant(self.study), "constant: cannot be z-scored")
 
-    def finish(self, selection: Selection | None, scale: Scale, notes: Notes) -> Prepared:
+    def finish(
+        self, selection: Selection | None, scale: Scale, notes: Notes, *, by_condition: bool
+    ) -> Prepared:
         screened = self.study
         if selection and len(self.study.ids):
             self.drop(selection.rejects(self.study, self.factors), "not selected: changes too little")
         for reason, n in Counter(self.reasons[self.reasons != ""]).items():
             notes.add(f"Left out {counted(n, 'unit')} ({reason}).")
-        return Prepared(_rescale(self.study, scale), self.reasons, screened)
+        scaled = _rescale(self.study.by_condition if by_condition and scale != "none" else self.study, scale)
+        return Prepared(
+            replace(self.study, y=scaled.y) if scale != "none" else self.study, self.reasons, screened
+        )
 
 
 def fit_preparation(
@@ -90,11 +96,23 @@ def fit_preparation(
     min_count: float,
     top: int | None,
     fdr: float | None,
+    fixed: bool,
+    by_condition: bool,
 ) -> tuple[Preparation, Prepared]:
-    """Learn the preparation from a study, and apply it."""
+    """Learn the preparation from a study, and apply it. A `fixed` covariance cannot allow for dropout."""
     if scale is None:
         scale = "zscore" if counts else "none"
     _check_options(scale, min_count, top, fdr)
+    if scale != "none" and study.has_dropout:
+        if fixed:
+            notes.warn(
+                "series that cover less time are centred about other times, and may cluster by that: do without covariance='fixed'"
+            )
+        elif scale == "zscore":
+            notes.warn(
+                "the series differ much in the time that they cover, and z-scores would cluster them by that: they are only centred, as with scale='center'"
+            )
+            scale = "center"
     check_confounding(study, factors, notes, refuse=True)
     count_scale, values = fit_counts(study, min_count, notes) if counts else (None, study)
     sieve = _Sieve(values, factors)
@@ -102,13 +120,13 @@ def fit_preparation(
     selection = None
     if (top is not None or fdr is not None) and len(sieve.study.ids):
         selection = fit_selection(sieve.study, factors, top, fdr, notes)
-    prepared = sieve.finish(selection, scale, notes)
+    prepared = sieve.finish(selection, scale, notes, by_condition=by_condition)
     if not len(prepared.study.ids):
         reasons = "; ".join(f"{n:,} {reason}" for reason, n in Counter(prepared.reasons).most_common())
         raise InputError(f"no unit is left to cluster ({reasons})")
     if scale != "none":
         notes.add(f"Each unit is {'centred' if scale == 'center' else 'z-scored'}.")
-    return Preparation(count_scale, selection, scale), prepared
+    return Preparation(count_scale, selection, scale, by_condition), prepared
 
 
 def repeat_preparation(
@@ -119,7 +137,9 @@ def repeat_preparation(
     check_confounding(study, factors, notes, refuse=False)
     sieve = _Sieve(counts.normalize(study, notes) if counts else study, factors)
     sieve.screen(study, counts, preparation.scale)
-    return sieve.finish(preparation.selection, preparation.scale, notes)
+    return sieve.finish(
+        preparation.selection, preparation.scale, notes, by_condition=preparation.by_condition
+    )
 
 
 def _check_options(scale: str, min_count: object, top: object, fdr: object) -> None:
@@ -142,6 +162,9 @@ def _rescale(study: Study, scale: Scale) -> Study:
         return study
     y = study.y - study.spread(study.means(study.y))
     if scale == "zscore":
-        y /= study.spread(study.reduce(np.maximum, np.abs(y)))  # so that no square overflows or vanishes
-        y /= study.spread(np.sqrt(study.sums(y**2) / (study.lengths - 1)))
+        varies = ~_is_constant(study)  # only one outcome of a unit can be constant here
+        y /= study.spread(
+            np.where(varies, study.reduce(np.maximum, np.abs(y)), 1)
+        )  # so that no square overflows
+        y /= study.spread(np.where(varies, np.sqrt(study.sums(y**2) / np.maximum(study.lengths - 1, 1)), 1))
     return replace(study, y=y)

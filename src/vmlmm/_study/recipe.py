@@ -8,6 +8,7 @@ from types import UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 from vmlmm._study.basis import FixedDesign
+from vmlmm._study.cohort import Cohort
 from vmlmm._study.covariates import Covariate
 from vmlmm._study.preprocessing import Preparation
 from vmlmm._study.schema import TableSchema
@@ -27,6 +28,7 @@ class Recipe:
     covariates: tuple[Covariate, ...]
     points: tuple[tuple[str, Time], ...]
     n_patterns: int
+    cohort: Cohort | None = None
 
     def __post_init__(self) -> None:
         if not self.points or self.n_patterns < 1:
@@ -68,9 +70,10 @@ def _from_format_1(recipe: Any) -> Any:
     selection = extended(part(preparation, "selection"), prior_df=4.0, pairing="none")
     return extended(
         recipe,
-        layout=extended(part(recipe, "layout"), indicators=[], factors=[], zeros="values"),
-        preparation=extended(preparation, selection=selection),
+        layout=extended(part(recipe, "layout"), indicators=[], factors=[], zeros="values", outcomes=[]),
+        preparation=extended(preparation, selection=selection, by_condition=False),
         design=extended(part(recipe, "design"), starts=[]),
+        cohort=None,
     )
 
 

@@ -22,7 +22,8 @@ class TableSchema:
     """How the training table was read.
 
     `samples` holds a wide table's (name, condition, time, replicate), and `indicators` the sheet's 0/1
-    columns that gave the conditions. `zeros` is "auto" only if the table had none.
+    columns that gave the conditions. `zeros` is "auto" only if the table had none. `outcomes` are a long
+    table's columns of values, if it has several; they are stacked, as conditions.
     """
 
     roles: Roles
@@ -33,6 +34,7 @@ class TableSchema:
     indicators: tuple[str, ...] = ()
     factors: tuple[Factor, ...] = ()
     zeros: Zeros = "values"
+    outcomes: tuple[str, ...] = ()
 
     @property
     def is_long(self) -> bool:

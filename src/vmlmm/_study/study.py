@@ -62,7 +62,8 @@ class Study:
     """Units by samples in CSR form, without the missing cells.
 
     `samples` has the columns condition, time and replicate, and is sorted by them, so that nothing depends
-    on the order of a file. A *point* is one (condition, time). `rows` is each unit's place in the input.
+    on the order of a file. A *point* is one (condition, time). `rows` is each unit's place in the input,
+    and in a long table `lines` is each observation's.
     """
 
     ids: NDArray[np.object_]
@@ -71,6 +72,7 @@ class Study:
     y: Floats
     indptr: Ints
     columns: Ints
+    lines: Ints | None = None
 
     @classmethod
     def from_matrix(cls, ids: NDArray[np.object_], samples: pd.DataFrame, values: Floats) -> Self:
@@ -124,6 +126,29 @@ class Study:
         change = self.variation.between.sum() / max(len(self.y), 1)
         return self.is_dense and bool(0 < 4 * change < self.means(self.y).var())
 
+    @cached_property
+    def by_condition(self) -> Self:
+        """The same observations, with each condition of each unit as a unit of its own."""
+        conditions = pd.factorize(self.samples["condition"])[0][self.columns]
+        units = self.spread(np.arange(len(self.ids)))
+        firsts = np.flatnonzero(run_starts(units, conditions))
+        return replace(
+            self,
+            ids=self.ids[units[firsts]],
+            rows=self.rows[units[firsts]],
+            indptr=np.append(firsts, len(self.y)),
+        )
+
+    @property
+    def has_dropout(self) -> bool:
+        """Whether many series cover much less time than the longest ones do."""
+        times, series = numeric_times(self.samples["time"])[self.columns], self.by_condition
+        if np.isnan(times).any() or not len(times):
+            return False
+        spans = pd.Series(series.reduce(np.maximum, times) - series.reduce(np.minimum, times))
+        conditions = self.samples["condition"].to_numpy()[self.columns[series.indptr[:-1]]]
+        return bool((spans < 0.7 * spans.groupby(conditions).transform("quantile", 0.9)).mean() > 0.15)
+
     def spread(self, per_unit: NDArray[Any]) -> NDArray[Any]:
         """Repeat each unit's entry for each of its observations."""
         return np.repeat(per_unit, self.lengths)
@@ -159,12 +184,14 @@ class Study:
             y=self.y[cells],
             indptr=np.concatenate([[0], np.cumsum(self.lengths[keep])]),
             columns=self.columns[cells],
+            lines=None if self.lines is None else self.lines[cells],
         )
 
     def without_cells(self, drop: Bools) -> Self:
         """The study with the marked observations missing."""
         indptr = np.concatenate([[0], np.cumsum(~drop)])[self.indptr]
-        return replace(self, y=self.y[~drop], indptr=indptr, columns=self.columns[~drop])
+        lines = None if self.lines is None else self.lines[~drop]
+        return replace(self, y=self.y[~drop], indptr=indptr, columns=self.columns[~drop], lines=lines)
 
     def without_empty_samples(self) -> Self:
         used = np.bincount(self.columns, minlength=len(self.samples)) > 0

@@ -16,6 +16,7 @@ from vmlmm._inference.structure import KernelStructure
 from vmlmm._model.settings import Settings
 from vmlmm._model.source import Source
 from vmlmm._utils.arrays import Floats
+from vmlmm._utils.errors import InputError
 from vmlmm.distributed import _workers
 from vmlmm.distributed._engine import ShardedEngine
 from vmlmm.distributed._tables import Tables
@@ -46,6 +47,14 @@ class ShardedSource(Source):
             rows, rows.n_blocks, full, self.tables.complete, prior.beta_precision != 0
         )
         return self.engine_for(_workers.Fixed(self.rows, structure, prior, self.settings.n_threads))
+
+    @cached_property
+    def is_cohort(self) -> bool:
+        if super().is_cohort and (self.settings.equal_variances or self.covariance == "learned"):
+            raise InputError(
+                "a sharded fit has equal_variances and covariance='learned' only over shared samples"
+            )
+        return False
 
     def engine_for(self, common: _workers.Common) -> ShardedEngine:
         return ShardedEngine(self.tables, common, self.summary, self.settings.max_iter, self.settings.tol)

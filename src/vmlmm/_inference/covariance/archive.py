@@ -17,6 +17,7 @@ def to_arrays(space: SampleSpace, frame: Frame) -> dict[str, Floats | Ints]:
         "space_mean_basis": space.mean_basis,
         "space_mean_strata": space.mean_strata,
         "space_levels": space.levels,
+        "space_anchor": space.anchor,
         "space_unit": np.array([space.y_scale]),
         "space_flags": np.array([space.free_level, space.whole, space.modest_levels], np.int64),
         "frame_rotation": frame.rotation,
@@ -60,6 +61,7 @@ def from_archive(file: Archive) -> tuple[SampleSpace, Frame]:
         mean_strata=mean_strata,
         free_level=free_level,
         levels=floats("space_levels", 2),
+        anchor=floats("space_anchor", r),
         whole=whole,
         modest_levels=modest_levels,
     )

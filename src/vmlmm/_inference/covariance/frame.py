@@ -9,7 +9,7 @@ from scipy import linalg
 from vmlmm._inference.components import DiagonalComponents
 from vmlmm._inference.covariance.space import SampleSpace
 from vmlmm._inference.covariance.wishart import Covariance, Multipliers, Shrinkage, posterior
-from vmlmm._inference.priors import WorkingPrior
+from vmlmm._inference.priors import TIED, WorkingPrior
 from vmlmm._kernels import TAU_B, TAU_ERROR
 from vmlmm._utils.arrays import Floats
 
@@ -126,9 +126,17 @@ def update(
     else:
         cross = sums.first.T @ means
         residuals = sums.second - cross - cross.T + scatter(sums.totals)
+        tied = prior.shape[TAU_ERROR] == TIED
         noise = posterior(
-            residuals, n_units, space.noise_strata, multipliers(TAU_ERROR), frame.noise, tempered=tempered
+            residuals,
+            n_units,
+            space.noise_strata,
+            Multipliers(0, 1e-6) if tied else multipliers(TAU_ERROR),
+            frame.noise,
+            tempered=tempered,
         )
+        if tied:
+            noise = noise._replace(matrix=noise.matrix / noise.rescaling, rescaling=1.0)
     among = space.mean_basis.T @ scatter(taus[:, TAU_B]) @ space.mean_basis
     between = posterior(among, k, space.mean_strata, multipliers(TAU_B), frame.between)
     frame = replace(Frame.of(space, noise, between), held=frame.held or tempered)

@@ -30,6 +30,7 @@ class SampleSpace:
     mean_basis : F, of shape (r, p). Its strata are the span of X, that of V, and the contrasts of replicates.
         If the design names no replicates, sets of samples that are as alike count as such in both.
     levels : the mean and variance of a free level, on the working scale. Centred rows have no variance.
+    anchor : of length r. Where a sample is constant, a level is −anchorᵀx; otherwise this is zero.
     whole : the units vary in every direction, so that the evidence is a density over all their values.
     modest_levels : the units' levels vary no more than their shapes do, as in log ratios.
     """
@@ -42,6 +43,7 @@ class SampleSpace:
     mean_strata: Ints
     free_level: bool
     levels: Floats
+    anchor: Floats
     whole: bool
     modest_levels: bool
 
@@ -78,6 +80,7 @@ def find_space(Y: Floats, grid: Rows, *, free_baseline: bool = True) -> SampleSp
 
     # What no cluster's curve can hold of the pooled one is left to the covariance.
     pooled = pooled - basis @ (np.eye(len(mean_basis)) - mean_basis @ mean_basis.T) @ basis.T @ pooled
+    pinned = empty @ empty.sum(axis=0)
     largest = linalg.svdvals(np.nan_to_num(shapes))[0] ** 2 / len(Y)
     return SampleSpace(
         pooled=pooled,
@@ -88,6 +91,7 @@ def find_space(Y: Floats, grid: Rows, *, free_baseline: bool = True) -> SampleSp
         mean_strata=_sizes([stratum.shape[1] for stratum in strata]),
         free_level=free_level,
         levels=np.array([levels.mean() / np.sqrt(variance), 0.0 if centred else levels.var() / variance]),
+        anchor=basis.T @ pinned / pinned.sum() if free_level and pinned.sum() > 1e-3 else np.zeros(len(mean_basis)),
         whole=empty.size == 0,
         modest_levels=bool(Y.shape[1] * levels.var() <= MODEST * largest),
     )

@@ -187,10 +187,10 @@ class WhitenedUnits(Units):
 
     def level_sums(self, q: Floats, theta: Floats) -> Floats:
         """Σ q, Σ q level and Σ q level² for each component. A wild level counts as a merely extreme one."""
-        centre, variance = self._units.space.levels
-        levels = self.departures(q, theta)[1].clip(
-            *(centre + WILD_LEVEL * (1 + np.sqrt(variance)) * np.array([-1, 1]))
-        )
+        space, (z, levels) = self._units.space, self.departures(q, theta)
+        reach = WILD_LEVEL * (1 + np.sqrt(space.levels[1]))
+        # The anchor makes a cluster's curve pass through a constant sample, although its shape is shrunk.
+        levels = np.clip(levels + z @ (self.frame.back @ space.anchor), space.levels[0] - reach, space.levels[0] + reach)
         return np.asarray(q.T @ np.vander(levels, 3, increasing=True))
 
     def _sums(self, shares: Floats, pulls: Floats | None = None, filled: Floats | None = None) -> Statistics:

@@ -1,0 +1,199 @@
+"""Runs of sweeps over a cohort, with everything free."""
+
+import copy
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from vmlmm._inference.cohort.parameters import CohortSums, Parameters, Sizes, UnitDetails
+from vmlmm._inference.cohort.units import CohortUnits
+from vmlmm._inference.cohort.updates import CohortModel
+from vmlmm._inference.gating import Gating
+from vmlmm._inference.runs import Fit
+from vmlmm._inference.sweeper import student_constants
+from vmlmm._kernels import TAU_A, TAU_ERROR, sweeps
+from vmlmm._kernels.requests import CohortRequest, CohortResult
+from vmlmm._utils.arrays import Floats, Ints, even_width
+from vmlmm._utils.errors import InputError
+
+LONGEST_LEAP = 64.0  # in plain steps
+
+
+def visit(
+    units: CohortUnits,
+    index: Ints,
+    now: Parameters,
+    n_threads: int,
+    q: Floats | None = None,
+    *,
+    details: bool = False,
+) -> CohortResult:
+    """One pass over these units."""
+    logits = now.delta.T if units.U is None else units.U[index] @ now.delta.T
+    terms = student_constants(now.df, units.longest) if now.df < math.inf else None
+    log_gating = np.ascontiguousarray(logits - np.logaddexp.reduce(logits, axis=1, keepdims=True))
+    given = None if q is None else np.ascontiguousarray(q)
+    request = CohortRequest(_lanes(now), log_gating, now.range, now.df, terms, given, details)
+    return sweeps.cohort_pass(units, np.ascontiguousarray(index), request, n_threads)
+
+
+def _lanes(now: Parameters) -> Floats:
+    parts, (k, p), s = now.parts, now.parts.mean.shape, len(now.psi)
+    phi = coefficients(now)
+    moment = phi[:, :, None] * phi[:, None]
+    moment[:, :p, :p] += parts.covariance
+    moment[:, p:-1, p:-1] += now.gamma_covariance
+    tau, log_tau = parts.shape / parts.scale, special.digamma(parts.shape) - np.log(parts.scale)
+    prior = np.outer(tau[:, TAU_A], np.linalg.inv(now.psi))
+    constant = (s * log_tau[:, TAU_A] - np.linalg.slogdet(now.psi)[1]) / 2
+    return np.column_stack(
+        [moment.reshape(k, -1), phi, prior, tau[:, TAU_ERROR:], log_tau[:, TAU_ERROR:], constant]
+    )
+
+
+def coefficients(now: Parameters) -> Floats:
+    """φ = (θ, γ, −1) for each component."""
+    return np.column_stack([now.parts.mean, np.tile(now.gamma, (now.k, 1)), np.full(now.k, -1.0)])
+
+
+def sizes_of(units: CohortUnits) -> Sizes:
+    return Sizes(units.n_means, units.n_shared, units.n_effects, units.n_blocks)
+
+
+@dataclass(frozen=True, eq=False)
+class Visited:
+    """Parameters, with what a pass found under them."""
+
+    parameters: Parameters
+    found: CohortResult
+    bound: float
+
+    @property
+    def q(self) -> Floats:
+        return self.found.responsibilities
+
+
+class CohortEngine:
+    """Sweeps over the units `index`. Unless `shared`, what all components have in common is held."""
+
+    def __init__(
+        self, units: CohortUnits, model: CohortModel, max_iter: int, tol: float, n_threads: int
+    ) -> None:
+        self.units, self.model, self.max_iter, self.tol, self.n_threads = (
+            units,
+            model,
+            max_iter,
+            tol,
+            n_threads,
+        )
+        self.shared = True
+        self._take(units.order)
+
+    def _take(self, index: Ints) -> None:
+        self.index, self.size = index, len(index)
+        self.U = None if self.units.U is None else self.units.U[index]
+        covariates = None if self.U is None else even_width(self.U)
+        self.gating = Gating(self.model.prior.delta_precision, covariates, None, self.n_threads)
+
+    def among(self, places: Ints, *, shared: bool) -> "CohortEngine":
+        """An engine over some of these units."""
+        other = copy.copy(self)
+        other._take(self.index[places])
+        other.shared = shared
+        return other
+
+    def visit(self, now: Parameters, q: Floats | None = None) -> Visited:
+        found = visit(self.units, self.index, now, self.n_threads, q)
+        bound = (
+            float(found.density.sum())
+            + self.model.log_prior(now)
+            + self.gating.log_prior(now.delta - now.delta[0])
+        )
+        return Visited(now, found, bound if math.isfinite(bound) else -math.inf)
+
+    def details(self, now: Parameters, places: Ints | slice) -> tuple[CohortResult, UnitDetails]:
+        found = visit(self.units, self.index[places], now, self.n_threads, details=True)
+        return found, UnitDetails.of(found.details, self.model.sizes)
+
+    def updated(
+        self, at: Visited, *, means: bool = True, variances: bool = True, bold: bool = True
+    ) -> Parameters:
+        """The gating, and the means or the variances or both, from one pass."""
+        model, now, counts = self.model, at.parameters, at.q.sum(axis=0)
+        sums = CohortSums.of(at.found.sums, at.found.totals, model.sizes)
+        if variances:
+            now = model.with_variances(now, sums, counts, shared=self.shared, bold=bold)
+        if means:
+            now = model.with_means(now, sums, shared=self.shared)
+        return replace(
+            now, delta=self.gating.fit(counts[:, None] if self.U is None else at.q.T @ self.U, now.delta)[0]
+        )
+
+    def sweep(self, at: Visited) -> Visited:
+        """All updates from one pass. Each is sure to help only if made alone, so that is the way back."""
+        new = self.visit(self.updated(at))
+        if new.bound >= at.bound - 1e-12 * abs(at.bound):
+            return new
+        new = self.visit(self.updated(at, variances=False))
+        careful = self.updated(new, means=False, bold=False)
+        bold = self.updated(new, means=False).range
+        if bold != careful.range:  # a shorter step in ℓ
+            shorter = self.visit(replace(careful, range=careful.range * (bold / careful.range) ** 0.25))
+            if shorter.bound >= new.bound:
+                return shorter
+        return self.visit(careful)
+
+    def begin(self, like: Parameters, q: Floats, rounds: int = 3) -> Visited:
+        """From responsibilities, with each component a copy of the first of `like`."""
+        now = like.take([0] * q.shape[1])
+        now = self.updated(self.visit(now, q), variances=False)
+        for _ in range(rounds - 1):
+            now = self.updated(self.visit(now, q))
+        return self.visit(now)
+
+    def converge(self, at: Visited, max_sweeps: int | None = None, slack: float = 1.0) -> tuple[Visited, Fit]:
+        """Sweep until a round gains less than `slack` times the tolerance.
+
+        A round is two sweeps and a longer step along their path (SQUAREM), which is kept if it helps.
+        """
+        limit, converged, longest = min(max_sweeps or self.max_iter, self.max_iter), False, 4.0
+        bounds: list[float] = []
+        while len(bounds) < limit and not converged:
+            path = [at]
+            while len(path) < 3 and len(bounds) < limit:
+                path.append(self.sweep(path[-1]))
+                bounds.append(path[-1].bound)
+            at = path[-1]
+            if self.tol and len(bounds) < limit:
+                leap, length = self._leap(path, longest)
+                if leap is not None and leap.bound > at.bound:
+                    at = leap
+                    bounds.append(at.bound)
+                    longest = min(max(longest, 4 * length), LONGEST_LEAP)
+                elif leap is not None:
+                    longest = max(2.0, length / 2)
+                converged = at.bound - path[0].bound < slack * self.tolerance(at)
+        if not math.isfinite(at.bound):
+            raise InputError("the fit overflowed: bring y, the design and the priors to comparable scales")
+        now = at.parameters
+        evidence = (
+            at.bound + self.gating.laplace(now.delta - now.delta[0], self.size) - self.model.occam(self.size)
+        )
+        return at, Fit(now.packed(), at.q.sum(axis=0), tuple(bounds), evidence, converged, None)
+
+    def tolerance(self, at: Visited) -> float:
+        return self.tol * max(abs(at.bound), self.units.sizes[self.index].sum() / 10) / 4
+
+    def _leap(self, path: list[Visited], longest: float) -> tuple[Visited | None, float]:
+        first, second, third = (at.parameters.coordinates() for at in path)
+        step, bend = second - first, third - 2 * second + first
+        length = min(longest, float(np.linalg.norm(step) / (np.linalg.norm(bend) + 1e-300)))
+        if not length > 1.2:
+            return None, longest
+        try:
+            landed = self.visit(path[-1].parameters.at(first + 2 * length * step + length**2 * bend))
+            return (self.visit(self.updated(landed)) if landed.bound > -math.inf else None), length
+        except np.linalg.LinAlgError:
+            return None, length

@@ -1,0 +1,61 @@
+"""A cohort's observations as the kernel reads them."""
+
+import numpy as np
+import pandas as pd
+
+from vmlmm._data.data import Data, Series
+from vmlmm._inference.priors import WorkingPrior
+from vmlmm._utils.arrays import Floats, Int32s, spans
+
+
+class CohortUnits:
+    """The arrays by observation are in the order of the data, and `order` lists the units to visit.
+
+    Attributes
+    ----------
+    own : [S y] on the working scale.
+    back, gap : how many places back, and how long ago, each observation's series was last seen. 0 if never.
+    sizes : each unit's number of observations, less its free levels.
+    """
+
+    def __init__(self, data: Data, prior: WorkingPrior, n_blocks: int, *, gated: bool) -> None:
+        rows, series = data._rows, data._series or Series(np.zeros((len(data.y), 0)))
+        self.order, self.indptr, self.row = data._order, data.indptr, data._observed_rows()
+        self.U = data.U if gated else None
+        self.design, self.block = np.hstack([rows.Z, rows.W]), rows.blocks.astype(np.int32)
+        self.n_effects, self.n_blocks, self.free_level = rows.W.shape[1], n_blocks, series.centred
+        self.n_means = self.design.shape[1] - self.n_effects
+        self.own = np.column_stack([series.S, (data.y - prior.centre(rows)[self.row]) / prior.y_scale])
+        # Where times are irregular most rows are used once, and they are read fastest in the order of the visits.
+        used = pd.unique(self.row[spans(data.indptr, self.order)[1]])
+        number = np.zeros(len(self.block), np.int32)
+        number[used] = np.arange(len(used))
+        self.design, self.block, self.row = self.design[used], self.block[used], number[self.row]
+        self.sizes = np.diff(data.indptr)
+        self.longest = int(self.sizes.max(initial=0))
+        unit = np.repeat(np.arange(len(data)), self.sizes)
+        if series.centred:
+            self.sizes = self.sizes - np.bincount(
+                np.unique(unit * n_blocks + self.block[self.row]) // n_blocks, minlength=len(data)
+            )
+        self.back: Int32s | None = None
+        self.gap: Floats | None = None
+        if series.times is not None and series.labels is not None:
+            order = np.lexsort((series.times, series.labels, unit))
+            later, earlier = order[1:], order[:-1]
+            gaps = series.times[later] - series.times[earlier]
+            linked = (
+                (unit[later] == unit[earlier]) & (series.labels[later] == series.labels[earlier]) & (gaps > 0)
+            )
+            assert (later[linked] > earlier[linked]).all(), "a series is not in order of time"
+            self.back, self.gap = np.zeros(len(unit), np.int32), np.zeros(len(unit))
+            self.back[later[linked]], self.gap[later[linked]] = (later - earlier)[linked], gaps[linked]
+
+    @property
+    def n_shared(self) -> int:
+        return int(self.own.shape[1]) - 1
+
+    @property
+    def typical_gap(self) -> float:
+        """Zero if no error is correlated with another."""
+        return float(np.median(self.gap[self.gap > 0])) if self.gap is not None and self.gap.any() else 0.0

@@ -1,0 +1,207 @@
+"""The priors of a cohort's mixture, and the updates that follow from a pass's sums."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, special
+
+from vmlmm._inference.cohort.parameters import CohortSums, Parameters, Sizes
+from vmlmm._inference.components import Components
+from vmlmm._inference.priors import WorkingPrior
+from vmlmm._kernels import TAU_A, TAU_B, TAU_ERROR
+from vmlmm._utils.arrays import Floats
+
+PSI_UNITS = 1.0  # Ψ's prior counts as this many units with the fixed covariance
+RANGE_SPREAD = 2.0  # the prior standard deviation of log ℓ about the typical gap
+
+
+@dataclass(frozen=True)
+class CohortModel:
+    """What is fitted, and under which priors.
+
+    Attributes
+    ----------
+    gamma_precision : of γ's prior, about zero.
+    psi_centre : where Ψ's inverse-Wishart prior is highest; None holds Ψ at the identity.
+    typical_gap : the median of ℓ's prior; zero for independent errors.
+    equal_variances : all components have one σ²_a, and one σ² for each block.
+    """
+
+    sizes: Sizes
+    prior: WorkingPrior
+    gamma_precision: Floats
+    psi_centre: Floats | None
+    typical_gap: float
+    equal_variances: bool
+
+    def start(self, df: float) -> Parameters:
+        """One component, at the priors' centre."""
+        p, g, s, _ = self.sizes
+        ones = np.ones((1, len(self.prior.shape)))
+        parts = Components(self._theta_mean[None], np.zeros((1, p, p)), ones, ones)
+        psi = np.eye(s) if self.psi_centre is None else self.psi_centre
+        return Parameters(
+            parts,
+            np.zeros(g),
+            np.zeros((g, g)),
+            psi,
+            self.typical_gap / 2,
+            np.zeros((1, len(self.prior.delta_precision))),
+            df,
+        )
+
+    @cached_property
+    def _theta_mean(self) -> Floats:
+        return np.pad(self.prior.beta_mean, (0, self.sizes.p - len(self.prior.beta_mean)))
+
+    def theta_precision(self, parts: Components) -> Floats:
+        """The prior precision of each component's θ."""
+        n_fixed, effects = len(self.prior.beta_mean), np.arange(len(self.prior.beta_mean), self.sizes.p)
+        out = np.zeros(parts.covariance.shape)
+        out[:, :n_fixed, :n_fixed] = self.prior.beta_precision
+        out[:, effects, effects] = (parts.shape / parts.scale)[:, [TAU_B]]
+        return out
+
+    def with_means(self, now: Parameters, sums: CohortSums, *, shared: bool) -> Parameters:
+        """q(θ) and, if `shared`, q(γ), with all their means solved together; then σ²_b."""
+        p, parts, prior = self.sizes.p, now.parts, self.theta_precision(now.parts)
+        covariance = np.linalg.inv(sums.precision[:, :p, :p] + prior)
+        covariance = (covariance + covariance.transpose(0, 2, 1)) / 2
+        coupling = sums.precision[:, :p, p:-1]
+        mean = np.einsum("jab,jb->ja", covariance, sums.precision[:, :p, -1] + prior @ self._theta_mean)
+        shift = covariance @ coupling
+        if shared and self.sizes.g:
+            own = sums.precision[:, p:-1, p:-1].sum(axis=0) + self.gamma_precision
+            right = sums.precision[:, p:-1, -1].sum(axis=0) - np.einsum("jag,ja->g", coupling, mean)
+            gamma = np.linalg.solve(own - np.einsum("jag,jah->gh", coupling, shift), right)
+            now = replace(now, gamma=gamma, gamma_covariance=np.linalg.inv(own))
+        mean -= shift @ now.gamma
+
+        b, shape, scale = slice(len(self.prior.beta_mean), p), parts.shape.copy(), parts.scale.copy()
+        squares = (mean[:, b] ** 2).sum(axis=1) + np.einsum("jaa->j", covariance[:, b, b])
+        shape[:, TAU_B] = self.prior.shape[TAU_B] + (p - b.start) / 2
+        scale[:, TAU_B] = self.prior.scale[TAU_B] + squares / 2
+        return replace(now, parts=Components(mean, covariance, shape, scale))
+
+    def with_variances(
+        self, now: Parameters, sums: CohortSums, counts: Floats, *, shared: bool, bold: bool
+    ) -> Parameters:
+        """σ²_a and σ², and if `shared`, Ψ. `bold` adds the steps that nearly always help, but need not."""
+        if self.equal_variances and not shared:
+            return now
+        parts, effects, psi = now.parts, sums.effects, now.psi
+        tau_a, learning = (
+            parts.shape[:, TAU_A] / parts.scale[:, TAU_A],
+            shared and self.psi_centre is not None,
+        )
+        if learning:
+            effects, psi = self._psi(sums, tau_a, float(counts.sum()), expand=bold)
+        count = np.column_stack([self.sizes.s * counts, sums.counts])
+        squares = np.column_stack([np.einsum("ab,jba->j", np.linalg.inv(psi), effects), sums.errors]).clip(0)
+        if self.equal_variances:
+            count, squares = count.sum(axis=0), squares.sum(axis=0)
+        own, shape, scale = self._own, parts.shape.copy(), parts.scale.copy()
+        shape[:, own], scale[:, own] = self.prior.shape[own] + count / 2, self.prior.scale[own] + squares / 2
+        if learning:
+            ratio = self._best_ratio(psi, (shape / scale)[self._counted, TAU_A])
+            psi, scale[:, TAU_A] = psi / ratio, scale[:, TAU_A] * ratio
+        reach = now.range
+        if reach and shared and bold:
+            step, rise = self._range_step(now, sums)
+            reach, scale[:, TAU_ERROR:] = reach * math.exp(step), scale[:, TAU_ERROR:] * math.exp(rise)
+        return replace(now, parts=replace(parts, shape=shape, scale=scale), psi=psi, range=reach)
+
+    @property
+    def _own(self) -> list[int]:
+        """The places of the variances that `equal_variances` ties."""
+        return [TAU_A, *range(TAU_ERROR, len(self.prior.shape))]
+
+    @property
+    def _counted(self) -> slice:
+        """The components whose σ²_a and σ² have a prior of their own."""
+        return slice(1 if self.equal_variances else None)
+
+    def _psi(self, sums: CohortSums, tau_a: Floats, n: float, *, expand: bool) -> tuple[Floats, Floats]:
+        """Each component's Σ q A, and Ψ.
+
+        Plain EM crawls where a variance is small. To `expand` is to replace each a by αa first, with the α
+        that fits the residuals best, if that raises the bound.
+        """
+        assert self.psi_centre is not None
+        s, centre, total = self.sizes.s, PSI_UNITS * self.psi_centre, np.tensordot(tau_a, sums.effects, 1)
+        identity, choices = np.eye(s), [np.eye(s)]
+        gram, cross = (
+            sums.expansion.transpose(0, 2, 1, 3).reshape(s * s, s * s),
+            sums.cross.sum(axis=0).ravel(),
+        )
+        if expand:
+            ridge = np.diag(1e-9 * gram.diagonal() + 1e-12 * (gram.trace() + 1))
+            step = np.linalg.solve(gram + ridge, cross - gram @ identity.ravel()).reshape(s, s)
+            choices += [identity + step, identity + step / 4]
+
+        def height(alpha: Floats) -> float:
+            fit = alpha.ravel() @ (cross - gram @ alpha.ravel() / 2)
+            spread = np.linalg.slogdet(alpha @ total @ alpha.T + centre)[1]
+            return float(fit + n * np.linalg.slogdet(alpha)[1] - (n + PSI_UNITS) / 2 * spread)
+
+        alpha = max(choices, key=height)
+        psi = (alpha @ total @ alpha.T + centre) / (n + PSI_UNITS)
+        return alpha @ sums.effects @ alpha.T, (psi + psi.T) / 2
+
+    def _best_ratio(self, psi: Floats, tau_a: Floats) -> float:
+        """The c for which Ψ/c with c σ²_a, the same model, is highest under the priors."""
+        assert self.psi_centre is not None
+        linear = PSI_UNITS * self.sizes.s / 2 - len(tau_a) * self.prior.shape[TAU_A]
+        falling = PSI_UNITS * np.trace(np.linalg.solve(psi, self.psi_centre)) / 2
+        return float(
+            (linear + np.sqrt(linear**2 + 4 * falling * self.prior.scale[TAU_A] * tau_a.sum()))
+            / (2 * falling)
+        )
+
+    def _range_step(self, now: Parameters, sums: CohortSums) -> tuple[float, float]:
+        """A scoring step in log ℓ, with the change of log σ² that goes with it."""
+        n, taus = sums.counts.sum(), (now.parts.shape / now.parts.scale)[:, TAU_ERROR:]
+        slope = -(sums.range_slope.sum() + sums.log_det_slope) / 2 - self._log_range(now) / RANGE_SPREAD**2
+        along = -sums.log_det_slope / n
+        slope += along * ((taus * sums.errors).sum() - n) / 2
+        information = max(sums.range_information - along**2 * n / 2, 0.1 * sums.range_information)
+        step = float(np.clip(slope / (information + RANGE_SPREAD**-2), -0.7, 0.7))
+        return step, along * step
+
+    def _log_range(self, now: Parameters) -> float:
+        return math.log(now.range / self.typical_gap)
+
+    def log_prior(self, now: Parameters) -> float:
+        """The bound's terms that are not the units' or the gating's."""
+        prior, parts, (p, g, s, _) = self.prior, now.parts, self.sizes
+        tau, log_tau = parts.shape / parts.scale, special.digamma(parts.shape) - np.log(parts.scale)
+        variances = (
+            prior.shape * np.log(prior.scale) - special.gammaln(prior.shape)
+            - parts.shape * np.log(parts.scale) + special.gammaln(parts.shape)
+            + (prior.shape - parts.shape) * log_tau + parts.shape - prior.scale * tau
+        )  # fmt: skip
+        offsets = parts.mean - self._theta_mean
+        moments = parts.covariance + offsets[:, :, None] * offsets[:, None]
+        twice = (
+            np.linalg.slogdet(parts.covariance)[1].sum()
+            + now.k * (prior.log_determinant + p)
+            + (p - len(prior.beta_mean)) * log_tau[:, TAU_B].sum()
+            - np.vdot(self.theta_precision(parts), moments)
+        )
+        if g:
+            twice += np.linalg.slogdet(self.gamma_precision @ now.gamma_covariance)[1] + g
+            twice -= np.vdot(self.gamma_precision, now.gamma_covariance + np.outer(now.gamma, now.gamma))
+        if self.psi_centre is not None:
+            values = linalg.eigvalsh(self.psi_centre, now.psi)
+            twice += PSI_UNITS * (np.log(values).sum() - values.sum() + s)
+        if now.range:
+            twice -= (self._log_range(now) / RANGE_SPREAD) ** 2
+        return float(twice / 2 + variances[:, TAU_B].sum() + variances[self._counted][:, self._own].sum())
+
+    def occam(self, n_units: int) -> float:
+        """What the evidence loses, as in the BIC, for holding Ψ and ℓ at their modes. Ψ's scale is σ²_a's."""
+        s = self.sizes.s
+        free = (0 if self.psi_centre is None else s * (s + 1) // 2 - 1) + (self.typical_gap > 0)
+        return free * math.log(n_units) / 2

@@ -1,0 +1,458 @@
+# The pass over a cohort: units with times of their own, a full Ψ, shared effects and autocorrelated errors.
+#
+# With u = [Z S y] of width d and φ = (θ, γ, −1), a unit's residual is −uφ, and its second moment is u M uᵀ for
+# M = E φφᵀ. So a unit enters only through the Gram matrix of [u W] over each error block, after its rows have
+# been whitened along time. With F = Σ_l τ_l W_lᵀu_l and K⁻¹ = τ_a Ψ⁻¹ + Σ_l τ_l W_lᵀW_l,
+#
+#     Δ = Σ_l τ_l tr(u_lᵀu_l M) − tr(K F M Fᵀ)        E[a] = −K F φ        A = E[w a aᵀ] = w K F M Fᵀ K + K
+
+cdef struct Cohort:
+    const int64_t* indptr
+    const int32_t* row          # of the design, for each observation
+    const double* own           # [S y], for each observation
+    const int32_t* back         # how far back the one before it in its series is; 0 if there is none
+    const double* gap           # the time since that one
+    const double* design        # [Z W], for each row
+    const int32_t* block
+    int p, d, s, n_blocks
+    int width                   # of a Gram matrix: u, W, then a column of ones
+    bint free_level             # each block of a unit has a level of its own, with a flat prior
+    double reach                # ℓ; zero for independent errors
+
+cdef struct Grams:
+    # The unit in hand. Its blocks are numbered as they are met.
+    int n
+    int* slot                   # of each block, or −1
+    int* block
+    int* count
+    double* gram
+    double* slope               # the derivative of `gram` in log ℓ
+    double* x                   # scratch: a row, the one before it, and the derivative of the whitened row
+    int* nonzero
+    double log_det, log_det_slope, information
+
+cdef struct Lanes:
+    # LANES components. The fields up to `constant` are read, and lie in the order of `CohortEngine._lanes`.
+    const vec* moment           # M
+    const vec* phi
+    const vec* prior            # τ_a Ψ⁻¹
+    const vec* tau
+    const vec* log_tau
+    const vec* constant
+    # For the unit in hand.
+    vec* F
+    vec* FM
+    vec* K
+    vec* squares                # tr(u_lᵀu_l M), by slot
+    vec* scalars                # Δ, w, then c + log p and later q
+
+cdef struct CohortPass:
+    Cohort cohort
+    int k, n_bundles
+    const int64_t* index
+    const double* log_gating
+    int64_t gating_stride
+    double df
+    const double* df_terms
+    bint given                  # take q as it is
+    double* q
+    double* density             # these two by unit
+    double* distance
+    double* details             # NULL, or by unit and component: w, the score, K F and K
+    int64_t length              # of a bundle's sums; see `CohortSums`
+
+cdef enum:  # Lanes.scalars
+    UNIT_DISTANCE, UNIT_WEIGHT, UNIT_SCORE
+
+
+cdef inline void load_row(const Cohort* cohort, int64_t t, double* x) noexcept nogil:
+    cdef const double* design = cohort.design + <int64_t> cohort.row[t] * (cohort.p + cohort.s)
+    memcpy(x, design, cohort.p * sizeof(double))
+    memcpy(x + cohort.p, cohort.own + t * (cohort.d - cohort.p), (cohort.d - cohort.p) * sizeof(double))
+    memcpy(x + cohort.d, design + cohort.p, cohort.s * sizeof(double))
+    x[cohort.width - 1] = 1.0
+
+
+cdef inline void whiten_row(const Cohort* cohort, int64_t t, Grams* unit) noexcept nogil:
+    """v = (x − ρ x')/√(1 − ρ²) for ρ = exp(−gap/ℓ), its derivative in log ℓ, and their share of log|R|."""
+    cdef double* before = unit.x + cohort.width
+    cdef double* slope = before + cohort.width
+    cdef double steps = cohort.gap[t] / cohort.reach
+    cdef double rho = exp(-steps), inverse = -1.0 / expm1(-2.0 * steps)
+    cdef double root = sqrt(inverse), rise = rho * steps
+    cdef int a
+    load_row(cohort, t - cohort.back[t], before)
+    for a in range(cohort.width):
+        unit.x[a] = (unit.x[a] - rho * before[a]) * root
+        slope[a] = rise * (rho * inverse * unit.x[a] - root * before[a])
+    unit.log_det -= log(inverse)
+    unit.log_det_slope -= 2.0 * rho * rise * inverse
+    unit.information += rise * rise * (1.0 + rho * rho) * inverse * inverse
+
+
+cdef void free_the_level(const Cohort* cohort, Grams* unit, int slot) noexcept nogil:
+    """Project the column of ones out of the lower triangles."""
+    cdef int a, b, width = cohort.width, last = width - 1
+    cdef double* gram = unit.gram + slot * width * width
+    cdef double* slope = unit.slope + slot * width * width
+    cdef const double* ones = gram + last * width
+    cdef const double* rises = slope + last * width
+    cdef double share, rise
+    for a in range(last):
+        share = ones[a] / ones[last]
+        for b in range(a + 1):
+            gram[a * width + b] -= share * ones[b]
+        if cohort.reach > 0:
+            rise = (rises[a] - share * rises[last]) / ones[last]
+            for b in range(a + 1):
+                slope[a * width + b] -= rise * ones[b] + share * rises[b]
+    unit.log_det += log(ones[last] / unit.count[slot])
+    if cohort.reach > 0:
+        unit.log_det_slope += rises[last] / ones[last]
+    unit.count[slot] -= 1
+
+
+cdef void gather_grams(const Cohort* cohort, int64_t i, Grams* unit) noexcept nogil:
+    """Reads unit i's observations; writes the lower triangles of its Gram matrices."""
+    cdef int a, b, n, slot, block, width = cohort.width, size = width * width
+    cdef const double* slope = unit.x + 2 * width
+    cdef const int* at = unit.nonzero
+    cdef double* out
+    cdef int64_t t
+    cdef bint linked
+    for slot in range(unit.n):
+        unit.slot[unit.block[slot]] = -1
+    unit.n, unit.log_det, unit.log_det_slope, unit.information = 0, 0.0, 0.0, 0.0
+    for t in range(cohort.indptr[i], cohort.indptr[i + 1]):
+        block = cohort.block[cohort.row[t]]
+        if unit.slot[block] < 0:
+            unit.slot[block], unit.block[unit.n], unit.count[unit.n] = unit.n, block, 0
+            memset(unit.gram + unit.n * size, 0, size * sizeof(double))
+            if cohort.reach > 0:
+                memset(unit.slope + unit.n * size, 0, size * sizeof(double))
+            unit.n += 1
+        slot, linked = unit.slot[block], cohort.reach > 0 and cohort.back[t] > 0
+        unit.count[slot] += 1
+        load_row(cohort, t, unit.x)
+        if linked:
+            whiten_row(cohort, t, unit)
+        n = 0
+        for a in range(width):
+            unit.nonzero[n] = a
+            n += unit.x[a] != 0.0 or (linked and slope[a] != 0.0)
+        for a in range(n):
+            out = unit.gram + slot * size + at[a] * width
+            for b in range(a + 1):
+                out[at[b]] += unit.x[at[a]] * unit.x[at[b]]
+            if linked:
+                out = unit.slope + slot * size + at[a] * width
+                for b in range(a + 1):
+                    out[at[b]] += slope[at[a]] * unit.x[at[b]] + unit.x[at[a]] * slope[at[b]]
+    if cohort.free_level:
+        for slot in range(unit.n):
+            free_the_level(cohort, unit, slot)
+
+
+cdef inline vec trace_with(const double* lower, int stride, const vec* matrix, int n) noexcept nogil:
+    """tr(G M) for symmetric G and M, from the lower triangle of G."""
+    cdef vec below = splat(0.0), on = splat(0.0), row
+    cdef int a, b
+    for a in range(n):
+        row = splat(0.0)
+        for b in range(a):
+            row = row + lower[a * stride + b] * matrix[a * n + b]
+        below = below + row
+        on = on + lower[a * stride + a] * matrix[a * n + a]
+    return 2.0 * below + on
+
+
+cdef inline vec scalar_dot(const double* row, const vec* other, int n) noexcept nogil:
+    cdef vec total = splat(0.0)
+    cdef int a
+    for a in range(n):
+        total = total + row[a] * other[a]
+    return total
+
+
+cdef vec invert_dense(vec* matrix, int n) noexcept nogil:
+    """Invert a positive definite matrix in place, by Gauss and Jordan. Returns the inverse's log determinant."""
+    cdef vec log_det = splat(0.0), pivot, factor
+    cdef int a, b, c
+    for c in range(n):
+        pivot = vinverse(vmax(splat(TINY), matrix[c * n + c]))
+        log_det = log_det + vlog(pivot)
+        matrix[c * n + c] = splat(1.0)
+        for b in range(n):
+            matrix[c * n + b] = matrix[c * n + b] * pivot
+        for a in range(n):
+            if a != c:
+                factor, matrix[a * n + c] = matrix[a * n + c], splat(0.0)
+                for b in range(n):
+                    matrix[a * n + b] -= factor * matrix[c * n + b]
+    return log_det
+
+
+cdef void score_unit(const CohortPass* visit, const Grams* unit, Lanes* part, int size) noexcept nogil:
+    """K, F and F M; then Δ, w and c."""
+    cdef int a, b, c, slot, d = visit.cohort.d, s = visit.cohort.s, width = visit.cohort.width
+    cdef const double* gram
+    cdef vec tau, ratio, distance = splat(0.0), score = part.constant[0] - (HALF_LOG_2PI * size + 0.5 * unit.log_det)
+    clear(part.F, s * d)
+    memcpy(part.K, part.prior, s * s * sizeof(vec))
+    for slot in range(unit.n):
+        gram, tau = unit.gram + slot * width * width, part.tau[unit.block[slot]]
+        part.squares[slot] = trace_with(gram, width, part.moment, d)
+        distance = distance + tau * part.squares[slot]
+        score = score + (0.5 * unit.count[slot]) * part.log_tau[unit.block[slot]]
+        for c in range(s):
+            for a in range(d):
+                part.F[c * d + a] += gram[(d + c) * width + a] * tau
+            for b in range(c + 1):
+                part.K[c * s + b] += gram[(d + c) * width + d + b] * tau
+                part.K[b * s + c] = part.K[c * s + b]
+    score = score + 0.5 * invert_dense(part.K, s)
+    for c in range(s):
+        for a in range(d):
+            part.FM[c * d + a] = dot(part.F + c * d, part.moment + a * d, d)
+        for b in range(c + 1):
+            ratio = part.K[c * s + b] * dot(part.FM + c * d, part.F + b * d, d)
+            distance = distance - (1.0 if b == c else 2.0) * ratio
+    distance = vmax(splat(0.0), distance)
+    part.scalars[UNIT_DISTANCE] = distance
+    if visit.df == INFINITY:
+        part.scalars[UNIT_WEIGHT], part.scalars[UNIT_SCORE] = splat(1.0), score - 0.5 * distance
+    else:
+        ratio = 1.0 + distance * (1.0 / visit.df)
+        part.scalars[UNIT_WEIGHT] = (1.0 + size / visit.df) * vinverse(ratio)
+        part.scalars[UNIT_SCORE] = score + visit.df_terms[size] - (0.5 * (visit.df + size)) * vlog(ratio)
+
+
+cdef double assign_unit(const CohortPass* visit, Lanes* parts, int64_t place) noexcept nogil:
+    """Replace the scores by q, and record it. Returns log Σ p exp c."""
+    cdef const double* gating = visit.log_gating + place * visit.gating_stride
+    cdef double* q = visit.q + place * visit.k
+    cdef double top = -INFINITY, total = 0.0
+    cdef double* score
+    cdef vec* scalars
+    cdef int j, v
+    for j in range(visit.n_bundles * LANES):
+        score = lane_of(parts[j // LANES].scalars + UNIT_SCORE, j)
+        score[0] = score[0] + gating[j] if j < visit.k else -1e250
+        top = fmax(top, score[0])
+    for v in range(visit.n_bundles):
+        scalars = parts[v].scalars
+        scalars[UNIT_SCORE] = vexp(scalars[UNIT_SCORE] - top)
+        total += lane_sum(scalars[UNIT_SCORE])
+    for j in range(visit.k):
+        score = lane_of(parts[j // LANES].scalars + UNIT_SCORE, j)
+        if not visit.given:
+            q[j] = score[0] / total
+        score[0] = q[j]
+    for v in range(visit.n_bundles):
+        visit.distance[place] += lane_sum(parts[v].scalars[UNIT_SCORE] * parts[v].scalars[UNIT_DISTANCE])
+    return top + log(total)
+
+
+cdef inline void times_K(const Lanes* part, const vec* right, int s, int d, vec* out) noexcept nogil:
+    cdef int a, b, c
+    clear(out, s * d)
+    for c in range(s):
+        for b in range(s):
+            for a in range(d):
+                out[c * d + a] += part.K[c * s + b] * right[b * d + a]
+
+
+cdef void add_unit_sums(
+    const CohortPass* visit, const Grams* unit, const Lanes* part, vec* scratch, vec* sums, double* expansion
+) noexcept nogil:
+    """Add the unit to a bundle's sums, in the order of `CohortSums`, and to that for the expansion of Ψ."""
+    cdef int a, b, c, e, slot, block, d = visit.cohort.d, s = visit.cohort.s, width = visit.cohort.width
+    cdef vec* precision = sums
+    cdef vec* effects = precision + d * d
+    cdef vec* cross = effects + s * s
+    cdef vec* errors = cross + s * s
+    cdef vec* counts = errors + visit.cohort.n_blocks
+    cdef vec* range_slope = counts + visit.cohort.n_blocks
+    cdef vec* KF = scratch
+    cdef vec* KFM = KF + s * d
+    cdef vec* A = KFM + s * d
+    cdef const double* gram
+    cdef vec q = part.scalars[UNIT_SCORE], w = part.scalars[UNIT_WEIGHT]
+    cdef vec share, entry, fitted
+    cdef double mean
+    times_K(part, part.F, s, d, KF)
+    times_K(part, part.FM, s, d, KFM)
+    for c in range(s):
+        for b in range(c + 1):
+            A[c * s + b] = w * dot(KFM + c * d, KF + b * d, d) + part.K[c * s + b]
+            A[b * s + c] = A[c * s + b]
+            effects[c * s + b] += q * A[c * s + b]
+        for a in range(d):
+            entry = q * w * KF[c * d + a]
+            for b in range(a + 1):
+                precision[a * d + b] -= entry * part.F[c * d + b]
+    for slot in range(unit.n):
+        gram, block, fitted = unit.gram + slot * width * width, unit.block[slot], splat(0.0)
+        share = q * part.tau[block]
+        entry = share * w
+        for a in range(d):
+            for b in range(a + 1):
+                precision[a * d + b] += gram[a * width + b] * entry
+        for c in range(s):
+            for b in range(s):
+                entry = w * scalar_dot(gram + (d + c) * width, KFM + b * d, d)  # E[w Wᵀr aᵀ]
+                cross[c * s + b] += share * entry
+                if b == c:
+                    fitted = fitted + entry
+            for b in range(c + 1):
+                mean = lane_sum(share * A[c * s + b])
+                for a in range(s):
+                    for e in range(a + 1):
+                        expansion[((c * s + b) * s + a) * s + e] += mean * gram[(d + a) * width + d + e]
+        errors[block] += q * (w * part.squares[slot] - 2.0 * fitted + trace_with(gram + d * width + d, width, A, s))
+        counts[block] += <double> unit.count[slot] * q
+        if visit.cohort.reach > 0:  # the same sum of squares is linear in the Gram matrix
+            gram = unit.slope + slot * width * width
+            entry = trace_with(gram, width, part.moment, d)
+            for c in range(s):
+                entry = entry - 2.0 * scalar_dot(gram + (d + c) * width, KFM + c * d, d)
+            range_slope[0] += share * (w * entry + trace_with(gram + d * width + d, width, A, s))
+
+
+cdef void report_unit(
+    const CohortPass* visit, const Grams* unit, const Lanes* part, int v, int64_t place, vec* out
+) noexcept nogil:
+    """For each component: w, the score w uᵀP(−uφ), K F and K."""
+    cdef int a, b, c, j, slot, d = visit.cohort.d, s = visit.cohort.s, width = visit.cohort.width
+    cdef int64_t length = 1 + d + s * d + s * s
+    cdef vec* score = out + 1
+    cdef const double* gram
+    cdef vec tau, effect
+    out[0] = part.scalars[UNIT_WEIGHT]
+    clear(score, d)
+    times_K(part, part.F, s, d, score + d)
+    memcpy(score + d + s * d, part.K, s * s * sizeof(vec))
+    for slot in range(unit.n):
+        gram, tau = unit.gram + slot * width * width, out[0] * part.tau[unit.block[slot]]
+        for a in range(d):
+            for b in range(d):
+                score[a] -= gram[max(a, b) * width + min(a, b)] * tau * part.phi[b]
+    for c in range(s):
+        effect = out[0] * dot(score + d + c * d, part.phi, d)
+        for a in range(d):
+            score[a] += effect * part.F[c * d + a]
+    for j in range(v * LANES, min(visit.k, (v + 1) * LANES)):
+        for a in range(length):
+            visit.details[(place * visit.k + j) * length + a] = lane_of(out + a, j)[0]
+
+
+cdef void visit_cohort(
+    const CohortPass* visit, int64_t start, int64_t stop, Grams* unit, Lanes* parts, vec* scratch, vec* sums,
+    double* totals,
+) noexcept nogil:
+    """`totals` gets the derivative of log|R|, the information on log ℓ, and then the sum for the expansion."""
+    cdef int64_t place
+    cdef int v, slot, size
+    for place in range(start, stop):
+        gather_grams(&visit.cohort, visit.index[place], unit)
+        size = 0
+        for slot in range(unit.n):
+            size += unit.count[slot]
+        for v in range(visit.n_bundles):
+            score_unit(visit, unit, parts + v, size)
+        visit.density[place] = assign_unit(visit, parts, place)
+        totals[0] += unit.log_det_slope
+        totals[1] += unit.information
+        for v in range(visit.n_bundles):
+            if visit.details != NULL:
+                report_unit(visit, unit, parts + v, v, place, scratch)
+            elif any_above(parts[v].scalars[UNIT_SCORE], NEGLIGIBLE):
+                add_unit_sums(visit, unit, parts + v, scratch, sums + v * visit.length, totals + 2)
+
+
+cdef int read_cohort(Memory memory, units, double range_, Cohort* cohort) except -1:
+    cdef int64_t n = len(units.row)
+    cohort.p, cohort.s, cohort.n_blocks = units.n_means, units.n_effects, units.n_blocks
+    cohort.d = cohort.p + units.own.shape[1]
+    cohort.width, cohort.free_level, cohort.reach = cohort.d + cohort.s + 1, units.free_level, range_
+    cohort.indptr, cohort.row = memory.longs(units.indptr), memory.ints(units.row)
+    cohort.own = memory.doubles(units.own, n * (cohort.d - cohort.p))
+    cohort.design = memory.doubles(units.design, len(units.block) * (cohort.p + cohort.s))
+    cohort.block = memory.ints(units.block)
+    if range_ > 0:
+        cohort.back, cohort.gap = memory.ints(units.back, n), memory.doubles(units.gap, n)
+    return 0
+
+
+cdef int allocate_chunk(Memory memory, const CohortPass* visit, int n_slots, Grams* unit, Lanes* parts) except -1:
+    cdef const Cohort* cohort = &visit.cohort
+    cdef int v, d = cohort.d, s = cohort.s
+    unit.slot = <int*> memory.zeros(cohort.n_blocks, sizeof(int))
+    memset(unit.slot, -1, cohort.n_blocks * sizeof(int))
+    unit.block, unit.count = <int*> memory.zeros(n_slots, sizeof(int)), <int*> memory.zeros(n_slots, sizeof(int))
+    unit.gram = <double*> memory.zeros(<int64_t> n_slots * cohort.width * cohort.width, sizeof(double))
+    unit.slope = <double*> memory.zeros(<int64_t> n_slots * cohort.width * cohort.width, sizeof(double))
+    unit.x = <double*> memory.zeros(3 * cohort.width, sizeof(double))
+    unit.nonzero = <int*> memory.zeros(cohort.width + 1, sizeof(int))
+    for v in range(visit.n_bundles):
+        parts[v].F, parts[v].FM, parts[v].K = memory.vectors(s * d), memory.vectors(s * d), memory.vectors(s * s)
+        parts[v].squares, parts[v].scalars = memory.vectors(n_slots), memory.vectors(UNIT_SCORE + 1)
+    return 0
+
+
+def cohort_pass(units, index, request, int n_threads):
+    """One pass over the units `index` of a `CohortUnits`. `requests.py` describes the request and the result."""
+    cdef Memory memory = Memory()
+    cdef CohortPass visit
+    cdef int64_t i, n = len(index)
+    cdef int chunk, v, n_chunks = min(16, 1 + n // 400)  # fixed by the units, so that no sum depends on the threads
+    read_cohort(memory, units, request.range, &visit.cohort)
+    cdef int d = visit.cohort.d, s = visit.cohort.s, n_blocks = visit.cohort.n_blocks
+    cdef int64_t n_read = d * d + d + s * s + 2 * n_blocks + 1, n_totals = 2 + <int64_t> s * s * s * s
+    if n and not 0 <= index.min() <= index.max() < len(units.indptr) - 1:
+        raise IndexError("there is no such unit")
+    visit.k, visit.df, visit.given = len(request.lanes), request.df, request.responsibilities is not None
+    visit.n_bundles, visit.length = (visit.k + LANES - 1) // LANES, d * d + 2 * s * s + 2 * n_blocks + 1
+    visit.index, visit.gating_stride = memory.longs(index), visit.k if len(request.log_gating) > 1 else 0
+    visit.log_gating = memory.doubles(request.log_gating, visit.k * (n if visit.gating_stride else 1))
+    if visit.df != INFINITY:
+        visit.df_terms = memory.doubles(request.df_terms, units.longest + 1)
+    q = request.responsibilities if visit.given else np.empty((n, visit.k))
+    density, distance = np.zeros((2, n))
+    details = np.empty((n, visit.k, 1 + d + s * d + s * s)) if request.details else None
+    visit.q = memory.doubles(q, n * visit.k)
+    visit.density, visit.distance, visit.details = memory.doubles(density), memory.doubles(distance), NULL
+    if request.details:
+        visit.details = memory.doubles(details)
+
+    cdef vec* read = memory.vectors(visit.n_bundles * n_read)
+    load_lanes(request.lanes, visit.k, n_read, read, n_read)
+    cdef int64_t length = visit.n_bundles * visit.length, room = 1 + d + 2 * s * d + s * s
+    cdef vec* sums = memory.vectors(n_chunks * length)
+    cdef vec* scratch = memory.vectors(n_chunks * room)
+    cdef double[:, ::1] totals = np.zeros((n_chunks, n_totals + 8))
+    cdef Grams** grams = <Grams**> memory.zeros(n_chunks, sizeof(Grams*))
+    cdef Lanes* parts = <Lanes*> memory.zeros(n_chunks * visit.n_bundles, sizeof(Lanes))
+    cdef Lanes* part
+    for chunk in range(n_chunks):
+        grams[chunk] = <Grams*> memory.zeros(1, sizeof(Grams))
+        allocate_chunk(memory, &visit, min(n_blocks, units.longest), grams[chunk], parts + chunk * visit.n_bundles)
+        for v in range(visit.n_bundles):
+            part = parts + chunk * visit.n_bundles + v
+            part.moment = read + v * n_read
+            part.phi = part.moment + d * d
+            part.prior = part.phi + d
+            part.tau = part.prior + s * s
+            part.log_tau = part.tau + n_blocks
+            part.constant = part.log_tau + n_blocks
+    with nogil:
+        for chunk in prange(n_chunks, num_threads=n_threads, schedule="dynamic", use_threads_if=n_chunks > 1):
+            visit_cohort(
+                &visit, chunk * n // n_chunks, (chunk + 1) * n // n_chunks, grams[chunk],
+                parts + chunk * visit.n_bundles, scratch + chunk * room, sums + chunk * length, &totals[chunk, 0],
+            )
+        for chunk in range(1, n_chunks):
+            for i in range(length):
+                sums[i] += sums[chunk * length + i]
+    by_component = store_lanes(sums, visit.k, visit.length, visit.length)
+    return CohortResult(q, density, distance, by_component, np.sum(totals, axis=0)[:n_totals], details)

@@ -1,0 +1,164 @@
+"""A fitted cohort's mixture, and what it says of units."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from vmlmm._data.data import Data, Rows
+from vmlmm._inference.cohort.engine import coefficients, sizes_of, visit
+from vmlmm._inference.cohort.parameters import Parameters, UnitDetails
+from vmlmm._inference.cohort.units import CohortUnits
+from vmlmm._inference.components import Components
+from vmlmm._inference.gating import probabilities
+from vmlmm._inference.priors import WorkingPrior
+from vmlmm._kernels import TAU_A, TAU_ERROR
+from vmlmm._utils.arrays import Floats, Ints, spans
+from vmlmm._utils.errors import InputError
+
+BLOCK = 4_000_000  # doubles held for the units of one pass
+
+
+@dataclass(frozen=True)
+class CohortMixture:
+    """`parameters` are variational, and assign units. `covariance` is that of each component's (θ, γ).
+
+    Levels are free if `centred`, and Ψ is the identity unless `learned`.
+    """
+
+    parameters: Parameters
+    covariance: Floats
+    centred: bool
+    learned: bool
+
+
+class UnitPosterior(NamedTuple):
+    """For some of the units: their places in the data, q, and the rest by component."""
+
+    units: Ints
+    q: Floats
+    details: UnitDetails
+
+
+class BoundCohort:
+    """A cohort's mixture with some units."""
+
+    def __init__(
+        self, cohort: CohortMixture, prior: WorkingPrior, data: Data, n_threads: int, *, gated: bool
+    ) -> None:
+        self.cohort, self.prior, self.data, self.n_threads = cohort, prior, data, n_threads
+        self.now = cohort.parameters
+        self.units = CohortUnits(data, prior, len(prior.shape) - TAU_ERROR, gated=gated)
+        self.units.free_level = cohort.centred
+        if self.units.n_shared != len(self.now.gamma) or (self.now.range and self.units.gap is None):
+            raise InputError(
+                "the model has shared effects or autocorrelated errors, which need a table: use vmlmm.predict"
+            )
+
+    def posteriors(self) -> Iterator[UnitPosterior]:
+        sizes, order = sizes_of(self.units), self.units.order
+        step = 1 + BLOCK // (self.now.k * (sizes.s + 1) * (sizes.d + sizes.s))
+        for start in range(0, len(order), step):
+            found = visit(self.units, order[start : start + step], self.now, self.n_threads, details=True)
+            yield UnitPosterior(
+                order[start : start + step], found.responsibilities, UnitDetails.of(found.details, sizes)
+            )
+
+    def assignment(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """The fields of an `Assignment`. A unit without observations keeps its priors."""
+        now, n = self.now, len(self.data)
+        q = probabilities(self.units.U, now.delta, n)
+        weights, effects = np.ones(n), np.zeros((n, len(now.psi)))
+        variances = np.outer(q @ (now.parts.scale / now.parts.shape)[:, TAU_A], now.psi.diagonal())
+        for index, shares, details in self.posteriors():
+            means = -np.einsum("ijsd,jd->ijs", details.KF, coefficients(now))
+            squares = means**2 + np.einsum("ijss->ijs", details.K) / details.weights[:, :, None]
+            q[index], weights[index] = shares, (shares * details.weights).sum(axis=1)
+            effects[index] = np.einsum("ij,ijs->is", shares, means)
+            variances[index] = np.maximum(np.einsum("ij,ijs->is", shares, squares) - effects[index] ** 2, 0)
+        return q, weights if np.isfinite(now.df) else np.ones(n), effects, variances
+
+    def log_density(self, sure: float) -> Floats:
+        """With the components at their estimates. `sure` is a shape that makes a variance certain."""
+        parts, now, order = self.now.parts, self.now, self.units.order
+        point = Components(
+            parts.mean,
+            0 * parts.covariance,
+            np.full_like(parts.shape, sure),
+            parts.scale * sure / parts.shape,
+        )
+        now = replace(now, parts=point, gamma_covariance=0 * now.gamma_covariance)
+        density = np.zeros(len(self.data))
+        density[order] = visit(self.units, order, now, self.n_threads).density
+        return np.asarray(density - self.units.sizes * np.log(self.prior.y_scale))
+
+    def _block_means(self, index: Ints) -> tuple[Floats, Floats]:
+        """For each unit and block, the mean of [Z S y W] over its observations, and their number."""
+        units, p = self.units, self.units.n_means
+        pointer, places = spans(units.indptr, index)
+        cell = (
+            np.repeat(np.arange(len(index)), np.diff(pointer)) * units.n_blocks
+            + units.block[units.row[places]]
+        )
+        shape = (len(index) * units.n_blocks, len(places))
+        design = units.design[units.row[places]]
+        rows = np.hstack([design[:, :p], units.own[places], design[:, p:]])
+        sums = sparse.csr_array((np.ones(len(places)), (cell, np.arange(len(places)))), shape=shape) @ rows
+        counts = np.bincount(cell, minlength=shape[0]).reshape(len(index), -1, 1)
+        return sums.reshape(len(index), units.n_blocks, -1) / np.maximum(counts, 1), counts[:, :, 0].astype(
+            np.float64
+        )
+
+    def unit_curves(self, unit: Ints, points: Rows, S: Floats) -> tuple[Floats, Floats]:
+        """The mean and variance of Sγ + Zθ + Wa at each point, for the unit that it belongs to."""
+        now, d = self.now, sizes_of(self.units).d
+        phi, errors = coefficients(now), (now.parts.scale / now.parts.shape)[:, TAU_ERROR:]
+        mean, variance = np.full((2, len(unit)), np.nan)
+        for index, q, details in self.posteriors():
+            place = np.full(len(self.data), -1)
+            place[index] = np.arange(len(index))
+            at = np.flatnonzero(place[unit] >= 0)
+            own, blocks = place[unit[at]], points.blocks[at]
+            x, level = (
+                np.hstack([points.Z[at], S[at], np.zeros((len(at), 1)), points.W[at]]),
+                np.zeros(len(at)),
+            )
+            if self.cohort.centred:  # the curve passes through the unit's own mean
+                means, counts = self._block_means(index)
+                x, level = x - means[own, blocks], 1 / np.where(counts > 0, counts, np.nan)[own, blocks]
+            first, second = np.zeros((2, len(at)))
+            for j in range(now.k):
+                row = x[:, :d] - np.einsum("is,isd->id", x[:, d:], details.KF[own, j])
+                spread = (
+                    np.einsum("is,ist,it->i", x[:, d:], details.K[own, j], x[:, d:])
+                    + level * errors[j, blocks]
+                )
+                spread = spread * self._inverse_weights(index, details.weights[:, j])[own]
+                spread += ((row[:, :-1] @ self.cohort.covariance[j]) * row[:, :-1]).sum(axis=1)
+                first += q[own, j] * (row @ phi[j])
+                second += q[own, j] * (spread + (row @ phi[j]) ** 2)
+            mean[at], variance[at] = first, np.maximum(second - first**2, 0)
+        return mean * self.prior.y_scale + self.prior.centre(points), variance * self.prior.y_scale**2
+
+    def _inverse_weights(self, index: Ints, weights: Floats) -> Floats:
+        """E[1/w], from E[w]."""
+        return np.asarray(1 / weights / np.maximum(1 - 2 / (self.now.df + self.units.sizes[index]), 0.2))
+
+    def components(self, q: Floats) -> Components:
+        """For curves and bands. Where levels are free, a curve passes through the mean of its members."""
+        parts, p, rows = self.now.parts, self.units.n_means, self.data._rows
+        mean, covariance = parts.mean.copy(), self.cohort.covariance[:, :p, :p].copy()
+        if self.cohort.centred:
+            index = self.units.order[:: 1 + len(self.units.order) // 20_000]
+            means, counts = self._block_means(index)
+            shares = q[index][:, :, None] * counts[:, None] + 1e-12
+            centres = np.einsum(
+                "ijb,iba->jba", shares / shares.sum(axis=0), means[:, :, : sizes_of(self.units).d]
+            )
+            levels = np.linalg.lstsq(rows.Z, np.eye(self.units.n_blocks)[rows.blocks], rcond=1e-10)[0]
+            mean -= np.einsum("jba,ja->jb", centres, coefficients(self.now)) @ levels.T
+            change = np.eye(p) - levels @ centres[:, :, :p]
+            covariance = change @ covariance @ change.transpose(0, 2, 1)
+        return Components(mean, covariance, parts.shape, parts.scale)

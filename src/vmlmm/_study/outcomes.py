@@ -1,0 +1,108 @@
+"""Several outcomes in a long table: side by side in columns of their own, or stacked in one."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from vmlmm._study.cohort import MOST_OUTCOMES
+from vmlmm._study.notes import Notes
+from vmlmm._study.role_words import BATCH_WORDS, words_of
+from vmlmm._study.roles import Roles
+from vmlmm._table import is_numeric_column, numeric_column
+from vmlmm._utils.arrays import Floats
+from vmlmm._utils.errors import InputError
+from vmlmm._utils.wording import listing
+
+OUTCOME = "(outcome)"
+_WORDS = frozenset(
+    {
+        "outcome",
+        "marker",
+        "biomarker",
+        "variable",
+        "measure",
+        "measurement",
+        "test",
+        "analyte",
+        "trait",
+        "endpoint",
+    }
+    | {
+        "parameter",
+        "param",
+        "paramcd",
+        "item",
+        "scale",
+        "domain",
+        "assay",
+        "instrument",
+        "metric",
+        "name",
+        "response",
+    }
+)
+
+
+def stack(frame: pd.DataFrame, values: Sequence[str]) -> tuple[pd.DataFrame, Floats]:
+    """The table once for each column of values, whose name is in the column OUTCOME; and those values."""
+    if len(set(values)) < len(values):
+        raise InputError(f"value names a column twice: {listing(values)}")
+    numbers = [numeric_column(frame, name) for name in values]
+    if empty := [name for name, column in zip(values, numbers, strict=True) if np.isnan(column).all()]:
+        raise InputError(f"column {listing(empty)} has no values")
+    stacked = pd.concat([frame.drop(columns=list(values[1:])).assign(**{OUTCOME: name}) for name in values])
+    stacked.attrs = frame.attrs
+    return stacked, np.concatenate(numbers)
+
+
+def with_stacked_outcomes(
+    frame: pd.DataFrame, roles: Roles, y: Floats, notes: Notes, *, chosen: bool
+) -> Roles:
+    """Take a column that tells apart a unit's values at one time for a condition, unless that was `chosen`."""
+    keys = [name for name in (roles.unit, roles.time, *(roles.condition or ())) if name]
+    repeated = frame.duplicated(keys, keep=False).to_numpy()
+    if repeated.mean() < 0.1:
+        return roles
+    rows = frame[repeated]
+    for name in (name for name in frame.columns if name not in keys and name != roles.value):
+        # A sample's name also tells values apart, but belongs to one time.
+        if (
+            not 1 < rows[name].nunique() <= MOST_OUTCOMES
+            or rows.groupby(name)[keys[1]].nunique().median() < 2
+        ):
+            continue
+        if rows.duplicated([*keys, name], keep=False).mean() > 0.5 and not (
+            roles.replicate
+            and rows.duplicated([*keys, name, roles.replicate], keep=False).mean()
+            < 0.5
+            < rows.duplicated([*keys, roles.replicate], keep=False).mean()
+        ):
+            continue
+        differ, named = _differ(y[repeated], rows[name]), bool(words_of(name) & _WORDS)
+        found = (
+            f"column {name!r} tells apart values of one unit at one time ({listing(rows[name].unique(), 3)})"
+        )
+        if chosen or name == roles.replicate:
+            if differ:
+                notes.warn(
+                    f"{found} that differ too much for replicates: if they are outcomes, give it as condition"
+                )
+        elif differ or named or not (is_numeric_column(frame, name) or words_of(name) & BATCH_WORDS):
+            if not (differ or named):
+                notes.warn(
+                    f"{found}, which are taken as several outcomes: settle it with condition or replicate"
+                )
+            return replace(roles, condition=(*(roles.condition or ()), name))
+    return roles
+
+
+def _differ(y: Floats, labels: "pd.Series[str]") -> bool:
+    """Whether the groups' means or spreads lie further apart than those of replicates would."""
+    groups = pd.Series(y).groupby(labels.to_numpy())
+    spread = groups.std()
+    return bool(
+        groups.count().min() >= 10
+        and (spread.max() > 2 * spread.min() or np.ptp(groups.mean()) > spread.max())
+    )
