@@ -1,7 +1,12 @@
-"""Accuracy on simulated studies, beside other tools, and repeatability and patterns on real data."""
+"""Accuracy on simulated studies, beside other tools, and repeatability and patterns on real data.
+
+Run with the names of some parts, such as `cohorts`, for only those.
+"""
 
 import itertools
 import math
+import sys
+import time
 import warnings
 
 import datasets
@@ -13,6 +18,7 @@ from sklearn.metrics import adjusted_rand_score as ari
 from sklearn.mixture import BayesianGaussianMixture, GaussianMixture
 from threadpoolctl import threadpool_limits
 
+import vmlmm
 from vmlmm import MLMM, Priors, simulate
 
 DRAWS = 5
@@ -66,6 +72,91 @@ def simulations():
         print(f"| {name} | {' | '.join(f'{a:.3f} ({k:.1f})' for a, k in scores)} |")
 
 
+def bare_matrices():
+    """The default and the fixed covariance, given no design."""
+    print(
+        "\n| A bare matrix | Units | True parameters | vmlmm | Fixed | k-means, given k |\n"
+        + "|---" * 6
+        + "|"
+    )
+    rows = [(name, studies.draws(name, DRAWS)) for name in studies.STUDIES if "irregular" not in name]
+    rows += [(name, studies.correlated_draws(name, n, DRAWS)) for name in studies.NOISES for n in (600, 6000)]
+    methods = [
+        METHODS["True parameters"],
+        lambda study: MLMM(random_state=0).fit_predict(study.Y),
+        lambda study: MLMM(covariance="fixed", random_state=0).fit_predict(study.Y),
+        METHODS["k-means, given k"],
+    ]
+    for name, draws in rows:
+        print(
+            f"| {name} | {len(draws[0].Y):,} | {' | '.join(scored(draws, method) for method in methods)} |",
+            flush=True,
+        )
+    rng = np.random.default_rng(0)
+    for n in (600, 60_000):
+        Y = rng.multivariate_normal(np.zeros(16), studies.ar1(rng) + studies.low_rank(rng), n)
+        print(f"One correlated population of {n:,}: k = {MLMM(random_state=0).fit(Y).n_components_}")
+
+
+def scored(draws, method):
+    found = [(study.labels, method(study)) for study in draws]
+    return "{:.3f} ({:.1f})".format(
+        *np.mean([(ari(a, b), abs(len(set(a)) - len(set(b)))) for a, b in found], axis=0)
+    )
+
+
+def regressions(table):
+    """Each subject's own cubic, at five times: what a tool for plain matrices gets."""
+    at = np.linspace(1, 9, 5)
+    subjects = np.split(table[["time", "value"]].to_numpy(), np.flatnonzero(np.diff(table["id"])) + 1)
+    return np.array(
+        [np.polyval(np.polyfit(*rows.T, 3), at.clip(rows[0, 0], rows[-1, 0])) for rows in subjects]
+    )
+
+
+def cohorts():
+    print(
+        "\n| Subjects | Draws | True parameters | vmlmm | k | Regressions, k-means given k | Seconds |\n"
+        + "|---" * 7
+        + "|"
+    )
+    for n, draws in ((500, DRAWS), (5000, 2), (50_000, 1)):
+        rows, found = [], []
+        for draw in range(draws):
+            table, labels, oracle = studies.cohort(np.random.default_rng([n, draw]), n)
+            start = time.process_time()
+            result = vmlmm.cluster(table[["id", "time", "value"]], value="value")
+            seconds = time.process_time() - start
+            peer = KMeans(4, n_init=10, random_state=0).fit_predict(regressions(table))
+            rows.append(
+                [*(ari(labels, each) for each in (oracle, result.clusters["cluster"], peer)), seconds]
+            )
+            found.append(result.n_clusters)
+        best, ours, peer, seconds = np.mean(rows, axis=0)
+        k = ", ".join(map(str, sorted(set(found))))
+        print(f"| {n:,} | {draws} | {best:.3f} | {ours:.3f} | {k} | {peer:.3f} | {seconds:.0f} |", flush=True)
+
+
+def cohort_coverage(draws=60, n=500):
+    """How often the intervals of a shared effect and of odds ratios, and the units' bands, hold the truth."""
+    shared, odds, bands = [], [], []
+    for draw in range(draws):
+        table, labels, _ = studies.cohort(np.random.default_rng([7, draw]), n, gamma=0.1, odds=0.1)
+        result = vmlmm.cluster(table, value="value", time="time", adjust="dose", gating="age", n_components=4)
+        classes = [
+            np.bincount(labels[result.clusters["cluster"] == j], minlength=4).argmax() for j in range(4)
+        ]
+        effects, slopes = result.effects, 0.1 * (np.array(classes) == 1)
+        inside = (effects["lower"] < (truth := [0.1, *np.exp(slopes[1:] - slopes[0])])) & (
+            truth < effects["upper"]
+        )
+        shared.append(inside.iloc[0])
+        odds.append(inside.iloc[1:].mean())
+        curves, own = result.unit_curves(), table["own"].to_numpy()
+        bands.append(((curves["lower"] < own) & (own < curves["upper"])).mean())
+    return np.mean(shared), np.mean(odds), np.mean(bands)
+
+
 def coverage(df, draws=20):
     """The share of points of the true curves that lie within their cluster's 95% band."""
     inside = []
@@ -113,10 +204,22 @@ def real_data():
         print(f"| {name} | {min(scores):.3f}–{max(scores):.3f} | {peer:.3f} |")
 
 
+def bands():
+    print(f"\n95% bands cover {coverage(math.inf):.1%} of the true curves; {coverage(4):.1%} with ν = 4.")
+
+
+def intervals():
+    print(
+        "\nCoverage in cohorts: shared effect {:.1%}, odds ratios {:.1%}, units' bands {:.1%}".format(
+            *cohort_coverage()
+        )
+    )
+
+
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", module="sklearn")
+    parts = [simulations, bands, bare_matrices, cohorts, intervals] + [real_data] * datasets.FOLDER.is_dir()
     with threadpool_limits(1):
-        simulations()
-        print(f"\n95% bands cover {coverage(math.inf):.1%} of the true curves; {coverage(4):.1%} with ν = 4.")
-        if datasets.FOLDER.is_dir():
-            real_data()
+        for part in parts:
+            if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+                part()

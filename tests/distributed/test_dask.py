@@ -5,6 +5,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import vmlmm
 from vmlmm import MLMM, Data, InputError, distributed, simulate
+from vmlmm._data.matrix_design import for_fitting
 from vmlmm._kernels.requests import Stop
 from vmlmm._model.source import Source
 from vmlmm.distributed import _engine, _fit
@@ -122,3 +123,31 @@ def test_restarts_and_bootstrap_run_on_dask(client):
         for e in (None, client.get_executor())
     ]
     pd.testing.assert_frame_equal(tables[0].clusters, tables[1].clusters)
+
+
+def test_every_row_of_a_folder_of_shards_is_a_unit_with_its_id(client, tmp_path):
+    Y = four_clusters(120).Y
+    frame = pd.DataFrame(
+        Y, pd.Index(["N_unmapped", *(f"g{i}" for i in range(118)), "Total"], name="gene"), list("abcdefgh")
+    )
+    for number, rows in ((0, slice(0)), (2, slice(50)), (10, slice(50, None))):
+        frame.iloc[rows].to_parquet(tmp_path / f"part.{number}.parquet")
+    (tmp_path / "_SUCCESS").touch()
+    found = distributed.fit(MLMM(2, covariance="fixed", random_state=0), tmp_path)
+    assert found.ids.compute().tolist() == frame.index.tolist()
+    np.testing.assert_array_equal(found.labels.compute(), found.model.predict(Y))
+
+
+@pytest.mark.parametrize("missing", [0, 0.1])
+def test_sharded_rounds_of_a_learned_covariance_match_local_ones(client, missing):
+    Y, settings = four_clusters(600, missing).Y, MLMM(tol=0)._settings()
+    Y[:200] = np.nan_to_num(Y[:200])  # a shard without gaps beside those with
+    remote = _fit._source(
+        _fit.load(client, dask_array.from_array(Y, chunks=(200, 8)), None).tables, settings, (None,) * 4
+    )
+    space = remote.space()
+    here, there = Source(for_fitting(Y), settings).learner(space), remote.learner(space)
+    start = here.begin(np.random.default_rng(0).dirichlet([0.1] * 3, 600), 5.0)
+    ours, theirs = (learner.adapt(start, 2) for learner in (here, there))
+    np.testing.assert_allclose(theirs.fit.bounds, ours.fit.bounds, rtol=1e-9)
+    np.testing.assert_allclose(there.level_sums(theirs), here.level_sums(ours), rtol=1e-6)

@@ -7,12 +7,13 @@ import accuracy
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import sparse, special, stats
 from scipy.cluster import hierarchy
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
 
 import vmlmm
 from vmlmm import MLMM, ConvergenceWarning, Data, InputError, Priors, simulate
@@ -35,6 +36,9 @@ def model(study):
         {"n_components": 2.5},
         {"n_components": 500},
         {"n_components": 3, "max_components": 2},
+        {"n_components": 10**9},
+        {"covariance": "full"},
+        {"equal_variances": "yes"},
         {"algorithm": "em"},
         {"algorithm": "partially_centered"},
         {"algorithm": "fully_centered"},
@@ -183,6 +187,23 @@ def test_scikit_learn_can_clone_pipe_and_tune(study):
         study.Y
     )
     assert tuned.best_params_ == {"n_components": 8}
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_scikit_learns_own_checks_pass():
+    results = check_estimator(MLMM(max_components=3, tol=1e-2), on_fail=None)
+    failed = {result["check_name"] for result in results if result["status"] == "failed"}
+    assert len(results) > 30
+    # These two want a classifier's four columns from any `predict_proba` that takes a sparse matrix.
+    assert failed <= {"check_estimator_sparse_array", "check_estimator_sparse_matrix"}
+
+
+def test_a_sparse_matrix_is_taken_for_its_dense_form(study):
+    Y = study.Y[:60].clip(0)
+    model = MLMM(2, random_state=0).fit(sparse.csr_array(Y))
+    np.testing.assert_allclose(
+        model.predict_proba(sparse.csr_array(Y)), MLMM(2, random_state=0).fit(Y).responsibilities_
+    )
 
 
 def test_a_pickled_model_predicts_and_moves(study, model):

@@ -135,7 +135,7 @@ def test_bands_cover_the_true_curves_at_each_point():
         data = Data.from_matrix(Y, X=np.ones(12), W=np.column_stack([X, np.ones(12)]), V=X)
         band = MLMM(covariance="learned").fit(data, init=np.eye(3)[labels]).curves(X=np.ones(6), V=np.eye(6))
         inside.append((band.lower < curves) & (curves < band.upper))
-    assert 0.85 < np.mean(inside)
+    assert np.mean(inside) > 0.85
     assert (band.upper - band.lower).max() < 2
 
 
@@ -203,15 +203,19 @@ def test_variances_can_be_equal_and_the_number_of_clusters_capped(study):
     assert np.ptp(model.posterior_.error_variance) == np.ptp(model.posterior_.variance_a) == 0
 
 
-def test_a_continuum_is_divided_along_the_directions_in_which_it_varies_most():
-    rng = np.random.default_rng(0)
-    angle = rng.uniform(0, 2 * np.pi, (700, 1))
-    Y = np.sin(angle + np.arange(10)) + 0.6 * np.cos(2.2 * np.arange(10) + rng.uniform(0, 7, (700, 1)))
-    model = MLMM(random_state=0).fit(stats.zscore(Y + rng.normal(0, 0.5, Y.shape), axis=1))
-    assert model._fitted.learned.frame.held
-    assert np.diff(model.lower_bounds_).min() > -1e-6
-    pattern = model.pattern_labels(6)
-    assert sum(abs(np.exp(1j * angle[pattern == j]).sum()) for j in range(6)) > 0.8 * 700
+def test_a_continuum_is_divided_along_the_directions_in_which_it_varies_most(monkeypatch):
+    rng, u = np.random.default_rng(0), np.arange(10) / 9
+    basis = np.array([np.cos(np.pi * k * u) / k for k in range(1, 7)])
+    Y = stats.zscore(rng.laplace(size=(1200, 6)) @ basis + rng.normal(0, 0.2, (1200, 10)), axis=1)
+
+    def explained(model):
+        pattern = model.pattern_labels(6)
+        return sum((Y[pattern == j].sum(axis=0) ** 2).sum() / (pattern == j).sum() for j in range(6))
+
+    tempered = MLMM(20, random_state=0).fit(Y)
+    monkeypatch.setattr("vmlmm._search.continuum.SURE", 0)
+    assert explained(tempered) > 1.02 * explained(MLMM(20, random_state=0).fit(Y))
+    assert np.diff(tempered.lower_bounds_).min() > -1e-6
 
 
 @pytest.mark.parametrize("options", [{"covariance": "learned"}, {"equal_variances": True}], ids=str)

@@ -396,10 +396,13 @@ class Data:
 
 def checked_matrix(Y: object) -> Floats:
     values = numbers(Y, "Y")
-    if values.ndim != 2 or 0 in values.shape:
-        raise InputError(
-            f"Y must be a units × samples matrix that is not empty, but has shape {values.shape}"
-        )
+    # The second sentences are those that scikit-learn's users know.
+    wanted = f"Y must be a units × samples matrix that is not empty, but has shape {values.shape}"
+    if values.ndim != 2:
+        raise InputError(f"{wanted}. Reshape your data")
+    if 0 in values.shape:
+        lacking = "feature" if len(values) else "sample"
+        raise InputError(f"{wanted}: 0 {lacking}(s) (shape={values.shape}) while a minimum of 1 is required.")
     return values
 
 

@@ -50,7 +50,10 @@ def for_prediction(data: Data | ArrayLike, grid: Rows | None, columns: list[str]
             raise InputError(f"the columns differ from those that were fitted, in {differing}")
         data = data.iloc[:, [names.index(name) for name in columns]]
     if (width := checked_matrix(data).shape[1]) != len(grid.X):
-        raise InputError(f"the matrix has {width} columns, but the model was fitted to {len(grid.X)}")
+        raise InputError(
+            f"the matrix has {width} columns, unlike the one that was fitted: "
+            f"X has {width} features, but MLMM is expecting {len(grid.X)} features as input"
+        )
     return _bare(data, grid)
 
 

@@ -15,7 +15,7 @@ from vmlmm._inference import gating
 from vmlmm._inference.priors import Priors
 from vmlmm._kernels.threads import single_threaded_blas, thread_count
 from vmlmm._model import effects, fitting, prediction, storage
-from vmlmm._model.parameters import Estimator
+from vmlmm._model.parameters import Estimator, not_fitted
 from vmlmm._model.patterns import cut
 from vmlmm._model.settings import Settings, generator
 from vmlmm._model.solution import Assignment, Curves, Posterior, Solution
@@ -23,10 +23,6 @@ from vmlmm._utils.arrays import Floats, Ints
 from vmlmm._utils.checks import matrix, real_number, whole_number
 from vmlmm._utils.errors import ConvergenceWarning, DataWarning, InputError
 from vmlmm._utils.wording import listing
-
-
-class NotFittedError(InputError, AttributeError):
-    """Both kinds, as in scikit-learn, so that `hasattr` works on an unfitted model."""
 
 
 class MLMM(Estimator):
@@ -94,6 +90,7 @@ class MLMM(Estimator):
     tree_ : array of shape (k − 1, 4)
         A SciPy linkage matrix over the clusters, whose cuts are the patterns.
     ids_ : array or None
+    n_features_in_ : int
 
     Examples
     --------
@@ -253,7 +250,7 @@ class MLMM(Estimator):
     @property
     def _fitted(self) -> Solution:
         if "_solution" not in vars(self):
-            raise NotFittedError("the model is not fitted yet: call fit first")
+            raise not_fitted()
         return self._solution
 
     @property
@@ -267,6 +264,13 @@ class MLMM(Estimator):
     def posterior_(self) -> Posterior:
         """The components' posterior."""
         return self._fitted.posterior()
+
+    @property
+    def n_features_in_(self) -> int:
+        """The number of columns of the matrix that was fitted. Ragged data have none."""
+        if self._fitted.grid is None:
+            raise AttributeError("the model was fitted to ragged data, which have no columns")
+        return len(self._fitted.grid.X)
 
     @property
     def ids_(self) -> NDArray[Any] | None:

@@ -1,9 +1,25 @@
 """The habits that scikit-learn expects of an estimator, without importing it."""
 
 import inspect
+import sys
 from typing import Any, Self
 
 from vmlmm._utils.errors import InputError
+
+
+class NotFittedError(InputError, AttributeError):
+    """Both kinds, as in scikit-learn, so that `hasattr` works on an unfitted model."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return not_fitted, ()
+
+
+def not_fitted() -> NotFittedError:
+    """The error, which is scikit-learn's too for a program that has imported that."""
+    kind = NotFittedError
+    if (theirs := sys.modules.get("sklearn.exceptions")) is not None:
+        kind = type(kind.__name__, (kind, theirs.NotFittedError), {})
+    return kind("the model is not fitted yet: call fit first")
 
 
 class Estimator:
@@ -40,5 +56,5 @@ class Estimator:
         return Tags(
             estimator_type="clusterer",
             target_tags=TargetTags(required=False),
-            input_tags=InputTags(allow_nan=True),
+            input_tags=InputTags(allow_nan=True, sparse=True),
         )

@@ -67,7 +67,9 @@ def _pieces(learner: Learner, k: int, rng: np.random.Generator, whitening: float
     lengths = np.einsum("ij,ij->i", x, x)
     usual = x[tame(lengths, np.zeros(len(x)))]
     values, vectors = np.linalg.eigh(usual.T @ usual)
-    power = whitening / 2 if len(usual) > 4 * len(values) else 0.0  # few units would all end equally far apart
+    power = (
+        whitening / 2 if len(usual) > 4 * len(values) else 0.0
+    )  # few units would all end equally far apart
     metric = vectors * np.maximum(values, 1e-3 * values.mean() + 1e-300) ** -power
     centres = kmeans(usual @ metric, np.ones(len(usual)), k, rng, starts=1 if whitening else 3, steps=8)
     return np.eye(k)[nearest(x @ metric, centres)]

@@ -12,6 +12,10 @@ from vmlmm._utils.errors import InputError
 LARGEST = 1e60  # products of four such numbers, summed over any data set, stay finite
 
 
+class _NotNumbersError(InputError, TypeError):
+    """A TypeError too, as NumPy and scikit-learn raise for the same input."""
+
+
 def numbers(value: object, name: str) -> Floats:
     """`value` as doubles; masked and pandas-missing cells become NaN. May share memory with `value`."""
     try:
@@ -22,13 +26,16 @@ def numbers(value: object, name: str) -> Floats:
         if isinstance(value, np.ma.MaskedArray):
             value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
         array = np.asarray(value)
+        if array.dtype.kind == "c":
+            raise InputError(f"{name} must be an array of real numbers. Complex data not supported")
         if value is None or array.dtype.kind not in "biufO":
             raise TypeError(f"got {'None' if value is None else array.dtype}")
         return array.astype(np.float64, copy=False)
     except InputError:
         raise
     except (TypeError, ValueError, OverflowError) as error:
-        raise InputError(f"{name} must be a rectangular array of real numbers: {error}") from None
+        kind = _NotNumbersError if isinstance(error, TypeError) else InputError
+        raise kind(f"{name} must be a rectangular array of real numbers: {error}") from None
 
 
 def _frame_numbers(value: "pd.DataFrame | pd.Series[float]", name: str) -> Floats:

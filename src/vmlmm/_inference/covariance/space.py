@@ -91,7 +91,9 @@ def find_space(Y: Floats, grid: Rows, *, free_baseline: bool = True) -> SampleSp
         mean_strata=_sizes([stratum.shape[1] for stratum in strata]),
         free_level=free_level,
         levels=np.array([levels.mean() / np.sqrt(variance), 0.0 if centred else levels.var() / variance]),
-        anchor=basis.T @ pinned / pinned.sum() if free_level and pinned.sum() > 1e-3 else np.zeros(len(mean_basis)),
+        anchor=basis.T @ pinned / pinned.sum()
+        if free_level and pinned.sum() > 1e-3
+        else np.zeros(len(mean_basis)),
         whole=empty.size == 0,
         modest_levels=bool(Y.shape[1] * levels.var() <= MODEST * largest),
     )

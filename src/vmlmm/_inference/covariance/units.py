@@ -190,7 +190,9 @@ class WhitenedUnits(Units):
         space, (z, levels) = self._units.space, self.departures(q, theta)
         reach = WILD_LEVEL * (1 + np.sqrt(space.levels[1]))
         # The anchor makes a cluster's curve pass through a constant sample, although its shape is shrunk.
-        levels = np.clip(levels + z @ (self.frame.back @ space.anchor), space.levels[0] - reach, space.levels[0] + reach)
+        levels = np.clip(
+            levels + z @ (self.frame.back @ space.anchor), space.levels[0] - reach, space.levels[0] + reach
+        )
         return np.asarray(q.T @ np.vander(levels, 3, increasing=True))
 
     def _sums(self, shares: Floats, pulls: Floats | None = None, filled: Floats | None = None) -> Statistics:
