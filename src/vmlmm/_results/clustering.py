@@ -3,17 +3,27 @@
 import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Literal, Protocol
 
 import numpy as np
+import pandas as pd
 
+from vmlmm._model.bootstrap import Stability, bootstrap
 from vmlmm._model.estimator import MLMM
+from vmlmm._results.annotations import is_long
+from vmlmm._results.enrichment import enrichment_frame
+from vmlmm._results.matching import MatchedSets
 from vmlmm._study.notes import Notes
 from vmlmm._study.prepared import PreparedStudy
 from vmlmm._study.recipe import Recipe, to_annex
 from vmlmm._study.study import Study
-from vmlmm._utils.arrays import Floats, Ints
+from vmlmm._utils.arrays import Bools, Floats, Ints
 from vmlmm._utils.wording import counted
+
+Level = Literal["cluster", "pattern"]
+LEVELS: tuple[Level, ...] = ("cluster", "pattern")
+CORE_PROBABILITY = 0.9
+OUTLIER_WEIGHT = 0.5
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,6 +46,9 @@ class Clustering:
     responsibilities : array of shape (n, k)
     cluster_patterns : array of shape (k,)
         The pattern of each cluster.
+    gene_sets : MatchedSets or None
+    stability : Stability or None
+        Its patterns are those of the time of the refits; see `overlaps`.
     """
 
     prepared: PreparedStudy
@@ -45,6 +58,8 @@ class Clustering:
     fitted: bool
     responsibilities: Floats
     cluster_patterns: Ints
+    gene_sets: MatchedSets | None = None
+    stability: Stability | None = None
 
     @property
     def study(self) -> Study:
@@ -67,16 +82,65 @@ class Clustering:
     def pattern_responsibilities(self) -> Floats:
         return np.minimum(self.responsibilities @ np.eye(self.n_patterns)[self.cluster_patterns], 1.0)
 
+    def cluster_groups(self, level: Level) -> Ints:
+        """The group of each cluster at this level."""
+        return np.arange(self.n_clusters) if level == "cluster" else self.cluster_patterns
+
+    def group_labels(self, level: Level) -> Ints:
+        """The group of each unit at this level."""
+        return self.cluster_groups(level)[self.labels]
+
+    @cached_property
+    def core(self) -> Bools:
+        """Mark the units that are sure of their cluster and, in a fit, no outliers of it."""
+        sure = np.asarray(self.responsibilities.max(axis=1) >= CORE_PROBABILITY)
+        return sure & (self.model.unit_weights_ >= OUTLIER_WEIGHT) if self.fitted else sure
+
+    @cached_property
+    def enrichment(self) -> pd.DataFrame | None:
+        if self.gene_sets is None:
+            return None
+        return enrichment_frame(self.gene_sets, self.labels, self.group_labels("pattern"))
+
+    def overlaps(self, level: Level) -> pd.DataFrame | None:
+        """Each group's `jaccard` and `recovered`, if refits were made for these very groups."""
+        if self.stability is None:
+            return None
+        if level == "cluster":
+            return self.stability.clusters
+        return self.stability.patterns if len(self.stability.patterns) == self.n_patterns else None
+
+    @property
+    def noun(self) -> str:
+        """What a reader calls a unit."""
+        return "subject" if is_long(self.prepared) and self.gene_sets is None else "gene"
+
     @property
     def headline(self) -> str:
+        return self.headline_for("unit")
+
+    def headline_for(self, noun: str) -> str:
         n, total = len(self.labels), len(self.prepared.ids)
-        units = counted(n, "unit") if n == total else f"{n:,} of {counted(total, 'unit')}"
+        units = counted(n, noun) if n == total else f"{n:,} of {counted(total, noun)}"
         return f"{units} in {counted(self.n_clusters, 'cluster')} and {counted(self.n_patterns, 'pattern')}"
 
 
-def record_clustering(prepared: PreparedStudy, model: MLMM, patterns: int, *, fitted: bool) -> Clustering:
+def record_clustering(
+    prepared: PreparedStudy,
+    model: MLMM,
+    patterns: int,
+    *,
+    fitted: bool,
+    gene_sets: MatchedSets | None = None,
+    stability: Stability | None = None,
+) -> Clustering:
     """Assign the units, unless the model was `fitted` to them, and group the clusters into `patterns`."""
     notes, k = copy.deepcopy(prepared.notes), model.n_components_
+    if gene_sets is not None:
+        notes.remarks += gene_sets.notes.remarks
+        notes.warnings += gene_sets.notes.warnings
+    if stability is not None and len(stability.patterns) != min(patterns, k):
+        notes.add("The patterns were regrouped after the refits, so only the clusters have a stability.")
     if patterns > k:
         found = counted(k, "cluster")
         notes.warn(f"{patterns} patterns were asked for, but with {found} each is its own pattern")
@@ -97,7 +161,20 @@ def record_clustering(prepared: PreparedStudy, model: MLMM, patterns: int, *, fi
         fitted=fitted,
         responsibilities=responsibilities,
         cluster_patterns=np.asarray(model.component_patterns(recipe.n_patterns)),
+        gene_sets=gene_sets,
+        stability=stability,
     )
+
+
+def with_stability(clustering: Clustering, n_refits: int) -> Clustering:
+    """The record of a fit, with the outcome of this many refits on resamples."""
+    if not n_refits:
+        return clustering
+    model = clustering.model
+    stability = bootstrap(
+        model, n_resamples=n_refits, patterns=clustering.n_patterns, random_state=model.random_state
+    )
+    return replace(clustering, stability=stability)
 
 
 class HoldsClustering(Protocol):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vmlmm._results.annotations import annotations_of
 from vmlmm._results.clustering import Clustering
 from vmlmm._utils.arrays import Floats
 
@@ -21,7 +22,29 @@ def clusters_frame(clustering: Clustering) -> pd.DataFrame:
     if clustering.fitted:
         columns["weight"] = clustering.model.unit_weights_
     frame = _by_unit(clustering, np.column_stack(list(columns.values())), list(columns))
-    return frame.astype({"cluster": "Int64", "pattern": "Int64"}).assign(note=clustering.prepared.reasons)
+    core = np.zeros(len(frame), dtype=bool)
+    core[clustering.study.rows] = clustering.core
+    frame = frame.astype({"cluster": "Int64", "pattern": "Int64"})
+    return frame.assign(note=clustering.prepared.reasons, core=core)
+
+
+def with_annotations(clusters: pd.DataFrame, clustering: Clustering) -> pd.DataFrame:
+    """The table of clusters as the user holds it, followed by the input's annotation columns."""
+    annotations = annotations_of(clustering.prepared)
+    if annotations.columns.empty:
+        return clusters
+    if not annotations.index.equals(clusters.index):  # rows were dropped or sorted in place
+        annotations = annotations[~annotations.index.duplicated(keep=False)]
+        annotations = annotations.reindex(clusters.index, fill_value="")
+    clusters = clusters.copy()
+    for label, cells in annotations.items():
+        name = str(label)
+        if name in clusters and np.array_equal(clusters[name].astype(str), cells):
+            continue
+        while name == "id" or name in clusters:
+            name = f"input_{name}"
+        clusters[name] = cells.to_numpy()
+    return clusters
 
 
 def probabilities_frame(clustering: Clustering, *, patterns: bool) -> pd.DataFrame:

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from vmlmm._results.clustering import Clustering
+from vmlmm._results.clustering import LEVELS, Clustering
 from vmlmm._version import __version__
 
 
 def summarize(clustering: Clustering) -> dict[str, Any]:
     model, options = clustering.model, clustering.model.get_params()
-    summary = {
+    summary: dict[str, Any] = {
         "n_components": clustering.n_clusters,
         "n_patterns": clustering.n_patterns,
         "n_units": len(clustering.prepared.ids),
@@ -32,6 +32,15 @@ def summarize(clustering: Clustering) -> dict[str, Any]:
         "notes": clustering.notes.remarks,
         "warnings": clustering.notes.warnings,
     }
+    if clustering.gene_sets is not None:
+        summary["settings"]["gene_sets"] = clustering.gene_sets.source
+    if clustering.stability is not None:
+        summary["settings"]["stability"] = len(clustering.stability.n_components)
+        summary["stability"] = {"n_components": clustering.stability.n_components}
+        for level in LEVELS:
+            if (overlaps := clustering.overlaps(level)) is not None:
+                jaccard = [None if math.isnan(value) else value for value in overlaps["jaccard"]]
+                summary["stability"][f"{level}_jaccard"] = jaccard
     if counts := clustering.recipe.preparation.counts:
         summary["size_factors"] = dict(zip(counts.samples, counts.size_factors, strict=True))
     return {name: _plain(value) for name, value in summary.items()}

@@ -7,7 +7,7 @@ from vmlmm._results.clustering import Clustering
 from vmlmm._study.points import points_frame
 from vmlmm._study.study import Study, numeric_times
 from vmlmm._utils.arrays import Bools, Ints
-from vmlmm.plot._time_axis import TimeAxis, literal
+from vmlmm.plot._time_axis import TimeAxis
 
 
 def time_title(clustering: Clustering) -> str:
@@ -20,9 +20,7 @@ def time_axis(clustering: Clustering) -> TimeAxis:
 
 def value_title(clustering: Clustering) -> str:
     preparation = clustering.recipe.preparation
-    name = (
-        "log2 expression" if preparation.counts else literal(clustering.recipe.layout.roles.value or "value")
-    )
+    name = "log2 expression" if preparation.counts else clustering.recipe.layout.roles.value or "value"
     return {"none": name, "center": f"centred {name}", "zscore": "z-score"}[preparation.scale]
 
 

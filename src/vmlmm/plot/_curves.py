@@ -12,6 +12,7 @@ from vmlmm._study.study import Study
 from vmlmm._utils.arrays import Floats, Ints
 from vmlmm.plot._content import drawing_points, subset, thin, time_axis, value_title, within
 from vmlmm.plot._figures import COLOURS, WIDTH, sized_figure, tidy
+from vmlmm.plot._fonts import legible
 from vmlmm.plot._time_axis import TimeAxis, literal
 
 if TYPE_CHECKING:
@@ -47,7 +48,7 @@ def curves(result: ResultLike, *, patterns: bool = False, figure: "Figure | None
         if patterns
         else np.argsort(clustering.cluster_patterns, kind="stable")
     )
-    labels = clustering.cluster_patterns[clustering.labels] if patterns else clustering.labels
+    labels = clustering.group_labels("pattern" if patterns else "cluster")
     figure, panels = _panels(figure, len(order), axis)
     table = curves_frame(clustering, drawing_points(clustering), patterns=patterns)
     limits = []
@@ -61,12 +62,14 @@ def curves(result: ResultLike, *, patterns: bool = False, figure: "Figure | None
         axes.set_title(size, loc="right", y=1, pad=4, fontsize=8, color="0.3")
     _set_limits(panels, np.array(limits))
     shifted = ", members at one level" if study.baselines_dominate else ""
-    figure.supylabel(value_title(clustering) + shifted, x=0.1 / figure.get_figwidth(), fontsize=10)
-    figure.supxlabel(axis.title, y=0.08 / figure.get_figheight(), fontsize=10)
+    figure.supylabel(
+        literal(value_title(clustering), 40) + shifted, x=0.1 / figure.get_figwidth(), fontsize=10
+    )
+    figure.supxlabel(literal(axis.title, 64), y=0.08 / figure.get_figheight(), fontsize=10)
     if axis.overlaid and len(axis.conditions) > 1:
         names = [f" {literal(name)}" for name in axis.conditions]
         figure.legend(panels[0].lines, names, loc="upper center", ncols=len(names), frameon=False, fontsize=9)
-    return figure
+    return legible(figure)
 
 
 def _panels(figure: "Figure | None", n: int, axis: TimeAxis) -> tuple["Figure", list["Axes"]]:
@@ -96,7 +99,7 @@ def _panels(figure: "Figure | None", n: int, axis: TimeAxis) -> tuple["Figure", 
     )
     panels = [figure.add_subplot(grid[place]) for place in range(n)]
     for place, axes in enumerate(panels):
-        axis.label(axes, room=int(9 * width))
+        axis.label(axes, width)
         axes.tick_params(labelbottom=axis.is_numeric or place + n_columns >= n)
         tidy(axes)
     return figure, panels

@@ -10,6 +10,7 @@ from vmlmm._results.clustering import Clustering, ResultLike, clustering_of
 from vmlmm._study.covariates import Covariate, gating_matrix
 from vmlmm.plot._content import leaf_order
 from vmlmm.plot._figures import COLOURS, WIDTH, label_runs, nth_colour, sized_figure, tidy
+from vmlmm.plot._fonts import legible
 from vmlmm.plot._time_axis import label_ticks, literal
 
 if TYPE_CHECKING:
@@ -65,7 +66,7 @@ def tree(result: ResultLike, *, figure: "Figure | None" = None) -> "Figure":
             color=nth_colour(number),
             bbox={"facecolor": "white", "edgecolor": "none", "pad": 0.5},
         )
-    label_ticks(axes, np.arange(k, dtype=float), [str(number) for number in order], room=100)
+    label_ticks(axes, np.arange(k, dtype=float), [str(number) for number in order], room=80)
     axes.set(xlabel="cluster", ylabel="distance between curves")
     tidy(axes)
     return figure
@@ -133,18 +134,20 @@ def gating(result: ResultLike, *, figure: "Figure | None" = None) -> "Figure":
         axes = figure.subplots()
         weights = clustering.model.predict_gating(np.ones((1, 1)))[0]
         axes.bar(np.arange(k), weights, color=[nth_colour(number) for number in clustering.cluster_patterns])
-        label_ticks(axes, np.arange(k, dtype=float), [str(number) for number in range(k)], room=100)
+        label_ticks(axes, np.arange(k, dtype=float), [str(number) for number in range(k)], room=80)
         axes.set(xlabel="cluster", ylabel="gating probability")
         tidy(axes)
         return figure
     n_columns = min(len(covariates), 2)
     n_rows = math.ceil(len(covariates) / n_columns)
-    figure = sized_figure(
-        figure, 8.0 if n_columns == 1 else WIDTH, n_rows * float(np.clip(1.2 + 0.16 * k, 3.2, 9))
-    )
+    figure = sized_figure(figure, 8.0 if n_columns == 1 else WIDTH, n_rows * _gating_height(k))
     for place, covariate in enumerate(covariates):
         _draw_gating(figure.add_subplot(n_rows, n_columns, place + 1), clustering, covariate)
-    return figure
+    return legible(figure)
+
+
+def _gating_height(k: int) -> float:
+    return float(np.clip(1.2 + 0.16 * k, 3.2, 9))
 
 
 def _draw_gating(axes: "Axes", clustering: Clustering, covariate: Covariate) -> None:
@@ -173,6 +176,6 @@ def _draw_gating(axes: "Axes", clustering: Clustering, covariate: Covariate) -> 
         extent=(left, right, k - 0.5, -0.5),
     )
     axes.figure.colorbar(image, ax=axes, label="gating probability")
-    label_runs(axes, np.arange(k), "cluster")
+    label_runs(axes, np.arange(k), "cluster", _gating_height(k) - 0.8)
     if covariate.categories:
         label_ticks(axes, np.arange(len(steps), dtype=float), steps, room=40)

@@ -1,6 +1,7 @@
 """What the pictures share in looks: the figure, the colours and the axes."""
 
 import math
+from collections.abc import Mapping
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -25,8 +26,11 @@ COLOURS = (
     "#8c564b",
     "#7f7f7f",
     "#bcbd22",
+    "#e7298a",
+    "#1a1a1a",
 )
 WIDTH = 11.0
+LINE = 0.14  # the inches that a line of labels takes
 
 
 def sized_figure(figure: "Figure | None", width: float, height: float) -> "Figure":
@@ -52,14 +56,15 @@ def equal_runs(values: np.ndarray[Any, Any]) -> list[tuple[int, int]]:
     return list(pairwise(edges))
 
 
-def label_runs(axes: Any, numbers: Ints, title: str) -> None:
-    """Number each run of rows that has the room."""
-    middles, names = [-math.inf], []
-    for start, stop in equal_runs(numbers):
-        if (middle := (start + stop - 1) / 2) - middles[-1] >= len(numbers) / max(
-            50, 1.8 * len(set(numbers))
-        ):
-            middles.append(middle)
-            names.append(str(numbers[start]))
-    axes.set_yticks(middles[1:], names, fontsize=8)
+def label_runs(
+    axes: Any, numbers: Ints, title: str, inches: float, names: Mapping[int, str] | None = None
+) -> None:
+    """Label the runs of rows on an axis of this height: the longest first, and then all that have room."""
+    gap = len(numbers) * LINE / inches
+    ticks: dict[float, str] = {}
+    for start, stop in sorted(equal_runs(numbers), key=lambda run: run[0] - run[1]):
+        middle, number = (start + stop - 1) / 2, int(numbers[start])
+        if min((abs(middle - other) for other in ticks), default=math.inf) >= gap:
+            ticks[middle] = (names or {}).get(number, str(number))
+    axes.set_yticks(sorted(ticks), [ticks[middle] for middle in sorted(ticks)], fontsize=8)
     axes.set_ylabel(title)

@@ -1,12 +1,15 @@
 """The heat map of units by samples."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from vmlmm._results.clustering import Clustering, ResultLike, clustering_of
+from vmlmm._results.enrichment import top_terms
 from vmlmm._utils.arrays import Floats, Ints
+from vmlmm._utils.errors import InputError
 from vmlmm.plot._content import (
     drawing_points,
     leaf_order,
@@ -17,7 +20,9 @@ from vmlmm.plot._content import (
     value_title,
     within,
 )
-from vmlmm.plot._figures import WIDTH, equal_runs, label_runs, nth_colour, sized_figure
+from vmlmm.plot._figures import LINE, WIDTH, equal_runs, label_runs, nth_colour, sized_figure
+from vmlmm.plot._fonts import legible
+from vmlmm.plot._marks import draw_marks, find_marks
 from vmlmm.plot._time_axis import label_ticks, literal
 
 if TYPE_CHECKING:
@@ -25,9 +30,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MAX_HEATMAP_ROWS = 2000
+_MOST_NAMED_SAMPLES = 80
 
 
-def heatmap(result: ResultLike, *, figure: "Figure | None" = None) -> "Figure":
+def heatmap(
+    result: ResultLike, *, mark: str | Iterable[str] = (), terms: bool = False, figure: "Figure | None" = None
+) -> "Figure":
     """Units by samples, ordered by pattern, cluster and probability; an even selection of 2,000 if more.
 
     Units with times of their own are shown by their fitted curves, from their first time to their last.
@@ -35,6 +43,10 @@ def heatmap(result: ResultLike, *, figure: "Figure | None" = None) -> "Figure":
     Parameters
     ----------
     result : Result
+    mark : str or list of str
+        Genes to name beside their rows, by id or by an annotation such as the symbol. They are always drawn.
+    terms : bool
+        Name each pattern's best gene set, if it has a false discovery rate below 5%. Needs `gene_sets`.
     figure : matplotlib.figure.Figure, optional
 
     Examples
@@ -47,17 +59,21 @@ def heatmap(result: ResultLike, *, figure: "Figure | None" = None) -> "Figure":
     (50, 4)
     """
     clustering = clustering_of(result)
-    figure = sized_figure(figure, WIDTH, max(6.0, min(0.22 * clustering.n_clusters, 12.0)))
+    marks, names = find_marks(clustering, mark), _pattern_names(clustering) if terms else None
+    inches = max(5.0, min(0.2 * clustering.n_clusters, 10.0), LINE * len(marks))
+    figure = sized_figure(figure, WIDTH, inches + 2)
     strip, axes = figure.subplots(1, 2, width_ratios=[1, 45], sharey=True)
     study, labels = clustering.study, clustering.labels
     if not len(labels):
         return figure
     rank = np.argsort(leaf_order(clustering))
-    units = thin(np.lexsort([-clustering.responsibilities.max(axis=1), rank[labels]]), _MAX_HEATMAP_ROWS)
+    order = np.lexsort([-clustering.responsibilities.max(axis=1), rank[labels]])
+    units = order[np.isin(order, [*thin(order, _MAX_HEATMAP_ROWS), *marks])]
     values, points = _heatmap_values(clustering, units)
-    title = value_title(clustering) + ("" if study.is_dense else ", fitted")
+    title = literal(value_title(clustering), 40) + ("" if study.is_dense else ", fitted")
     if study.baselines_dominate:
-        values, title = values - np.nanmean(values, axis=1, keepdims=True), f"{title} less the unit's mean"
+        values = values - np.nanmean(values, axis=1, keepdims=True)
+        title += f" less the {clustering.noun}'s mean"
     low, high = np.nanquantile(values, [0.01, 0.99])
     signed = low < 0 < high and min(-low, high) > 0.2 * max(-low, high)
     limits = (-max(-low, high), max(-low, high)) if signed else (low, high)
@@ -70,21 +86,32 @@ def heatmap(result: ResultLike, *, figure: "Figure | None" = None) -> "Figure":
         vmin=limits[0],
         vmax=limits[1],
     )
-    figure.colorbar(image, ax=axes, shrink=0.4, pad=0.06, label=title)
+    figure.colorbar(image, ax=axes, shrink=0.4, pad=0.02, label=title)
     _label_columns(axes, points, time_title(clustering))
 
     patterns = clustering.cluster_patterns[labels[units]]
     for start, stop in equal_runs(patterns):
         strip.axhspan(start - 0.5, stop - 0.5, facecolor=nth_colour(patterns[start]), edgecolor="white")
-    label_runs(strip, patterns, "pattern")
-    right = axes.secondary_yaxis("right")
-    label_runs(right, labels[units], "cluster")
-    for start, _ in equal_runs(labels[units])[1:]:
-        axes.axhline(start - 0.5, color="black", linewidth=0.5)
+    label_runs(strip, patterns, "pattern", inches, names)
+    label_runs(axes.secondary_yaxis("left"), labels[units], "cluster", inches)
+    draw_marks(axes, {row: marks[unit] for row, unit in enumerate(units.tolist()) if unit in marks}, inches)
+    # Lines around the smallest clusters would hide their rows.
+    tall = [run for run in equal_runs(labels[units]) if run[1] - run[0] >= len(units) * LINE / inches]
+    for edge in sorted({edge for run in tall + equal_runs(patterns) for edge in run} - {0, len(units)}):
+        axes.axhline(edge - 0.5, color="black", linewidth=0.5)
     axes.tick_params(left=False)
     strip.set_xticks([])
     strip.spines[:].set_visible(False)
-    return figure
+    return legible(figure)
+
+
+def _pattern_names(clustering: Clustering) -> dict[int, str]:
+    if clustering.enrichment is None:
+        raise InputError("terms=True needs gene sets: give gene_sets, or use result.with_gene_sets")
+    return {
+        number: f"{literal(best['name'].iloc[0].replace('_', ' '), 36)} · {number}"
+        for number, best in top_terms(clustering.enrichment, "pattern", 1).items()
+    }
 
 
 def _heatmap_values(clustering: Clustering, units: Ints) -> tuple[Floats, pd.DataFrame]:
@@ -103,20 +130,41 @@ def _heatmap_values(clustering: Clustering, units: Ints) -> tuple[Floats, pd.Dat
     return shown.matrix()[np.argsort(np.argsort(units))][:, columns], shown.samples.iloc[columns]
 
 
+def _round_times(times: Floats, blocks: list[tuple[int, int]]) -> tuple[Floats, list[str]]:
+    """Where round times fall among the many columns of each condition, and their names."""
+    from matplotlib.ticker import MaxNLocator
+
+    places, names = [], []
+    for start, stop in blocks:
+        own = times[start:stop]
+        ticks = np.asarray(MaxNLocator(max(2, 8 // len(blocks))).tick_values(own[0], own[-1]))
+        ticks = ticks[(own[0] <= ticks) & (ticks <= own[-1])] if len(own) > 1 else own
+        places += np.interp(ticks, own, np.arange(start, stop)).tolist()
+        names += [f"{tick:g}" for tick in ticks]
+    return np.array(places), names
+
+
 def _label_columns(axes: "Axes", points: pd.DataFrame, title: str) -> None:
     conditions, times = points["condition"].to_numpy(), points["time"].to_numpy()
     runs = equal_runs(np.array([repr(point) for point in zip(conditions, times, strict=True)]))
     names = [time if isinstance(time := times[start], str) else f"{time:.4g}" for start, _ in runs]
-    label_ticks(
-        axes,
-        np.array([(start + stop - 1) / 2 for start, stop in runs]),
-        names,
-        room=70 if len(runs) < 100 else 20,
-    )
-    axes.set_xlabel(literal(title, 50))
+    named = len(points) <= _MOST_NAMED_SAMPLES and all(isinstance(name, str) for name in points.index)
+    # Samples that are named for their times need no second row of labels.
+    timeline: Any = axes.secondary_xaxis("top") if named and list(points.index) != names else axes
+    if timeline is not axes:
+        size = min(8, 400 / len(points))
+        axes.set_xticks(range(len(points)), [literal(name) for name in points.index], rotation=90, size=size)
+    middles = np.array([(start + stop - 1) / 2 for start, stop in runs])
+    if len(runs) >= 100 and times.dtype.kind == "f":
+        middles, names = _round_times(times, equal_runs(conditions))
+    label_ticks(timeline, middles, names, room=45)
+    timeline.set_xlabel(literal(title, 50))
     if len(blocks := equal_runs(conditions)) > 1:
         top: Any = axes.secondary_xaxis("top")
+        if timeline is not axes:
+            upright = [label.get_text() for label in timeline.get_xticklabels() if label.get_rotation()]
+            top.tick_params(length=0, pad=36 + 4.5 * max(map(len, upright), default=0))
         middles = np.array([(start + stop - 1) / 2 for start, stop in blocks])
-        label_ticks(top, middles, [conditions[start] for start, _ in blocks], room=70)
+        label_ticks(top, middles, [conditions[start] for start, _ in blocks], room=45)
         for start, _ in blocks[1:]:
             axes.axvline(start - 0.5, color="black", linewidth=1)

@@ -13,11 +13,12 @@ if TYPE_CHECKING:
 
 _MAX_OVERLAID = 6
 _LONGEST_TICK = 18
+_MOST_TICKED = 40  # more times than these are no schedule, and get round ticks
 
 
 def literal(text: object, most: int = 28) -> str:
     """Text that matplotlib shows as it is, cut to a length that leaves room for the picture."""
-    line = " ".join(str(text).split())
+    line = "".join(filter(str.isprintable, " ".join(str(text).split())))
     return (line if len(line) <= most else f"{line[: most - 1]}…").replace("$", r"\$")
 
 
@@ -55,9 +56,9 @@ class TimeAxis:
         )
         gap = 0 if self.joined else max(len(points) // 50, 1)
         self._starts = np.cumsum([0] + [track.size + gap for track in self._tracks])
-        self.title = literal(title, 50)
+        self.title = title
         if not self.overlaid:
-            self.title = "condition" if self.joined else f"{self.title}, by condition"
+            self.title = "condition" if self.joined else f"{title}, by condition"
 
     def _covers(self, track: _Track) -> bool:
         whole = self._whole
@@ -91,19 +92,39 @@ class TimeAxis:
             x[rows] = start + track.place(points["time"][rows])
         return x
 
-    def label(self, axes: "Axes", room: int) -> None:
-        """Put at most `room` ticks on the axis."""
-        if self.is_numeric:
+    def ticks(self) -> tuple[Floats, list[str]] | None:
+        """The places and names of the sampled times or the conditions. None if any round numbers will do."""
+        if not self.overlaid:
+            middles = self._starts[:-1] + (np.array([track.size for track in self._tracks]) - 1) / 2
+            return middles, self.conditions
+        if self.is_numeric and self._whole.size > _MOST_TICKED:
+            return None
+        times = pd.Series([*self._whole.labels, *self._whole.numbers], dtype=object)
+        places = self._whole.numbers if self.is_numeric else self._whole.place(times)
+        return places, [time if isinstance(time, str) else f"{time:g}" for time in times]
+
+    def label(self, axes: "Axes", inches: float) -> None:
+        """Put ticks on an axis of this length, and name those that have room."""
+        ticks = self.ticks()
+        if ticks is None:
             axes.locator_params(axis="x", nbins=5)
             axes.tick_params(axis="x", labelsize=8)
-            return
-        if self.overlaid:
-            times = pd.Series([*self._whole.labels, *self._whole.numbers], dtype=object)
-            ticks, names = self._whole.place(times), [t if isinstance(t, str) else f"{t:g}" for t in times]
+        elif self.is_numeric:
+            axes.set_xticks(ticks[0], _spaced(*ticks, inches), fontsize=8)
         else:
-            ticks = self._starts[:-1] + (np.array([track.size for track in self._tracks]) - 1) / 2
-            names = self.conditions
-        label_ticks(axes, ticks, names, room)
+            label_ticks(axes, *ticks, room=int(7 * inches))
+
+
+def _spaced(ticks: Floats, names: list[str], inches: float) -> list[str]:
+    """The names of numbers, with "" for each that would touch the one before."""
+    places = (ticks - ticks[0]) / (np.ptp(ticks) or 1) * inches / 1.1  # the axis has margins
+    spaced, edge = [], -np.inf
+    for place, name in zip(places, names, strict=True):
+        half = 0.036 * len(name) + 0.02
+        fits = place - half >= edge
+        spaced.append(name if fits else "")
+        edge = place + half if fits else edge
+    return spaced
 
 
 def label_ticks(axes: "Axes", ticks: Floats, names: list[str], room: int) -> None:

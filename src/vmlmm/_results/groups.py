@@ -1,0 +1,35 @@
+"""A row for each cluster and pattern: how large it is, how sure, how stable, and what its curve does."""
+
+import numpy as np
+import pandas as pd
+
+from vmlmm._results.changes import changes_frame
+from vmlmm._results.clustering import LEVELS, Clustering, Level
+
+# A group whose mean Jaccard index is at least the first is stable; below the second it dissolves.
+STABLE, UNSTABLE = 0.75, 0.5
+
+
+def groups_frame(clustering: Clustering) -> pd.DataFrame:
+    return pd.concat([_level_frame(clustering, level) for level in LEVELS], ignore_index=True)
+
+
+def _level_frame(clustering: Clustering, level: Level) -> pd.DataFrame:
+    labels, of_cluster = clustering.group_labels(level), level == "cluster"
+    groups = np.arange(clustering.n_clusters if of_cluster else clustering.n_patterns)
+    probabilities = clustering.responsibilities if of_cluster else clustering.pattern_responsibilities
+    frame = pd.DataFrame(
+        {
+            "level": pd.Series([level] * len(groups), dtype=object),
+            "group": groups,
+            "pattern": clustering.cluster_patterns if of_cluster else groups,
+            "size": np.bincount(labels, minlength=len(groups)),
+            "core": np.bincount(labels[clustering.core], minlength=len(groups)),
+            "probability": pd.Series(probabilities[np.arange(len(labels)), labels]).groupby(labels).mean(),
+        },
+        index=groups,
+    )
+    overlaps = clustering.overlaps(level)
+    for name in ("jaccard", "recovered"):
+        frame[name] = np.nan if overlaps is None else overlaps[name].to_numpy()
+    return frame.join(changes_frame(clustering, level))
