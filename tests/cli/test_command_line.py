@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -24,10 +25,17 @@ def contents(folder):
 
 
 def test_fit_writes_what_the_library_finds(files, command, fitted):
-    status, out, errors = command(*FIT, "--patterns", 2)
+    status, out, errors = command(*FIT, "--patterns", 2, "--stability", 0)
     assert (status, errors) == (0, "")
     assert "90 units in 3 clusters and 2 patterns" in out
-    tables = ["clusters", "curves", "pattern_curves", "pattern_probabilities", "probabilities"]
+    tables = [
+        "clusters",
+        "curves",
+        "pattern_curves",
+        "pattern_probabilities",
+        "probabilities",
+        "group_summary",
+    ]
     assert set(contents("out")) == {"model.npz", "report.html", "summary.json", *(f"{t}.tsv" for t in tables)}
     clusters = read("out/clusters.tsv")
     assert list(clusters.columns[:4]) == ["id", "cluster", "probability", "pattern"]
@@ -38,12 +46,36 @@ def test_fit_writes_what_the_library_finds(files, command, fitted):
     assert (summary["seed"], summary["version"]) == (0, vmlmm.__version__)
 
 
+def test_a_report_of_a_small_table_comes_with_five_refits(files, command, monkeypatch):
+    monkeypatch.setattr("vmlmm._files.outputs.render_report", lambda clustering: "")
+    for limit, refits, jaccard in ((90, 5, "1"), (89, None, "")):
+        monkeypatch.setattr("vmlmm._cli.main.MOST_REFITTED", limit)
+        assert command(*FIT, "--clusters", 3, "--covariance", "fixed", "--overwrite")[0] == 0
+        assert json.loads(Path("out/summary.json").read_text())["settings"].get("stability") == refits
+        assert set(read("out/group_summary.tsv")["jaccard"]) == {jaccard}
+
+
 def test_predict_needs_only_the_model_and_the_table(files, command):
     command(*QUICK, "--clusters", 5, "--patterns", 2)
     assert command("predict", "out/model.npz", "table.csv", "--out", "again", "--no-report")[0] == 0
     first, second = (pd.read_csv(f"{name}/clusters.tsv", sep="\t") for name in ("out", "again"))
     columns = ["cluster", "probability", "pattern"]
     np.testing.assert_allclose(second[columns], first[columns], atol=1e-8)
+
+
+def test_gene_sets_are_tested_by_a_fit_and_by_a_saved_model(files, command):
+    Path("sets.gmt").write_text(
+        "".join(f"S{j}\tna\t" + "\t".join(f"g{i}" for i in range(j, 90, 3)) + "\n" for j in range(3))
+    )
+    assert command(*QUICK, "--clusters", 3, "--gene-sets", "sets.gmt")[0] == 0
+    assert set(read("out/group_summary.tsv")["jaccard"]) == {""}  # no refits without a report
+    again = ("predict", "out/model.npz", "table.csv", "--out", "again", "--no-report")
+    assert command(*again, "--gene-sets", "sets.gmt")[0] == 0
+    found = read("out/enrichment.tsv")
+    assert found.query("level == 'cluster'")["overlap"].tolist() == ["30"] * 3
+    assert found.equals(read("again/enrichment.tsv"))
+    assert command(*again, "--overwrite")[0] == 0
+    assert not Path("again/enrichment.tsv").exists()
 
 
 def test_flags_reach_the_design_and_the_model(files, command):
@@ -70,7 +102,11 @@ def test_flags_reach_the_design_and_the_model(files, command):
 def test_a_long_table_runs(files, command, visits):
     visits.to_csv("long.csv", index=False)
     columns = ("--unit", "subject", "--time", "age", "--value", "score", "--gating", "kind:categorical")
-    assert command("fit", "long.csv", "--long", *columns, "--out", "out")[0] == 0
+    assert command("fit", "long.csv", "--long", *columns, "--stability", 0, "--out", "out")[0] == 0
+    page = Path("out/report.html").read_text(encoding="utf-8").split("<script")[0]
+    assert "90 subjects in 3 clusters" in page
+    assert "Stability was not measured" in page
+    assert not re.search(r"\b(genes?|units?)\b", page.split("</style>")[1].split("<img")[0])
     assert len(read("out/clusters.tsv")) == 90
     assert len(read("out/curves.tsv")) == 3 * 101
 
@@ -97,6 +133,8 @@ def _transposed():
         (lambda: Path("model.npz").write_text("no"), ("predict", "model.npz", *FIT[1:]), "model.npz"),
         (lambda: None, ("predict", "model.npz", *FIT[1:]), "model.npz"),
         (lambda: None, (*FIT, "--patterns", 0), "--patterns"),
+        (lambda: None, (*FIT, "--gene-sets", "sets.gmt"), "sets.gmt"),
+        (lambda: None, (*FIT, "--gene-sets", "sheet.csv"), "4 columns"),
         (lambda: None, (*FIT, "--clusters", 91), "91"),
         (lambda: None, (*FIT, "--mean", "harmonic"), "period"),
         (lambda: None, (*FIT, "--mean", "print(1)"), "'print' is not one of"),
@@ -146,7 +184,7 @@ def test_the_model_is_saved_before_any_plotting(files, command, monkeypatch):
         raise RuntimeError("no fonts")
 
     monkeypatch.setattr(vmlmm.plot, "curves", fail)
-    status, _, errors = command(*FIT)
+    status, _, errors = command(*FIT, "--stability", 0)
     assert (status, errors.count("\n")) == (1, 1)
     assert vmlmm.MLMM.load("out/model.npz").n_components_ == 3
 
@@ -157,13 +195,13 @@ def test_ids_come_back_as_typed_unless_a_spreadsheet_would_run_them(files, comma
     ids = [*plain, *formulas]
     experiment.table.iloc[: len(ids)].set_axis(pd.Index(ids, name="id")).to_csv("table.csv")
     experiment.sheet.replace({"wt": "=$\\bad{$", "mut": "<img src=x>"}).to_csv("sheet.csv", index=False)
-    assert command(*FIT)[0] == 0
+    assert command(*FIT, "--stability", 0)[0] == 0
     for name in ("clusters", "probabilities", "pattern_probabilities"):
         assert read(f"out/{name}.tsv")["id"].tolist() == plain + [f"'{text}" for text in formulas]
     assert set(read("out/curves.tsv")["condition"]) == {"'=$\\bad{$", "<img src=x>"}
     for name in ("report.html", "summary.json"):
         text = Path("out", name).read_text(encoding="utf-8")
-        assert "<script" not in text
+        assert "<script>x" not in text
         assert "<img src=x" not in text
 
 

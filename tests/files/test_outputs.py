@@ -5,6 +5,7 @@ import os
 import pandas as pd
 import pytest
 
+import vmlmm
 from vmlmm._files.outputs import tsv
 
 
@@ -46,3 +47,29 @@ def test_a_failure_of_the_last_fsync_replaces_no_file(fitted, tmp_path, monkeypa
     with pytest.raises(OSError, match="late"):
         fitted.with_patterns(1).write(tmp_path, report=False, overwrite=True)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_annotations_follow_the_columns_of_clusters_and_replace_none(experiment, tmp_path):
+    table = experiment.table.assign(symbol=[f"Sym{i}" for i in range(90)], note="theirs")
+    table.iloc[0, :20] = float("nan")
+    result = vmlmm.cluster(table, samples=experiment.sheet, n_components=3)
+    assert "symbol" in result.clusters.join(table[["symbol"]])  # which an overlap would break
+    result.clusters.sort_values("probability", inplace=True)
+    result.write(tmp_path, report=False)
+    written = pd.read_csv(tmp_path / "clusters.tsv", sep="\t", index_col="id")
+    assert list(written.columns[-5:]) == ["weight", "note", "core", "symbol", "input_note"]
+    assert written["symbol"].to_dict() == table["symbol"].to_dict()
+    assert written.loc["g0", ["note", "core", "input_note"]].tolist() == ["no observations", False, "theirs"]
+
+
+def test_figures_are_written_and_do_not_outlive_their_result(experiment, tmp_path):
+    result = vmlmm.cluster(experiment.table.iloc[:9, :4], n_components=1, covariance="fixed")
+    with pytest.raises(vmlmm.InputError, match="'jpg'"):
+        result.write(tmp_path, figures="jpg")
+    result.write(tmp_path, report=False, figures="pdf")
+    figures = {path.name: path.read_bytes()[:4] for path in tmp_path.glob("figure*")}
+    assert figures["figure_clusters.pdf"] == figures["figure_heatmap.pdf"] == b"%PDF"
+    (tmp_path / "enrichment.tsv").write_text("the user's own")
+    result.write(tmp_path, report=False, overwrite=True)
+    assert not list(tmp_path.glob("figure*"))
+    assert (tmp_path / "enrichment.tsv").exists()

@@ -1,11 +1,140 @@
-import re
+"""The report, as text and in a browser."""
 
-from vmlmm._files.report import render_report
+import re
+import shutil
+
+import numpy as np
+import pytest
+from experiments import _experiment
+
+import vmlmm
+from vmlmm._files import page_data
+from vmlmm._files.prose import methods, reworded
 from vmlmm._results.clustering import clustering_of
 
+ID, SYMBOL, TERM = "</script><b>g7", "<img src=x onerror=alert(1)>", "</template></script><b>rising"
 
-def test_the_report_refers_to_nothing_outside_itself(fitted):
-    page = render_report(clustering_of(fitted))
-    sources = re.findall(r'(?:src|href)="(.{22})', page)
-    assert sources == ["data:image/png;base64,"] * 5
-    assert "<script" not in page
+
+@pytest.fixture(scope="module")
+def study():
+    """Clusters of 30, 25 and 10 genes, with markup in an id, a symbol, a term and a condition."""
+    table, sheet, labels = _experiment(90, seed=1)
+    keep = np.arange(90) < np.array([90, 75, 30])[labels]
+    table = table.assign(symbol=[f"Sym{i}" for i in range(90)])[keep].rename(index={"g7": ID})
+    table.loc["g1", "symbol"] = SYMBOL
+    table.loc["absent"] = [np.nan] * 20 + ["Gone"]
+    sets = {name: table.index[:-1][labels[keep] == j] for j, name in enumerate([TERM, "falling", "peaking"])}
+    sheet = sheet.replace({"wt": "野生型", "mut": "<b>mut"})
+    options = {"n_components": 3, "patterns": 2, "stability": 1}
+    return table, vmlmm.cluster(table, samples=sheet, gene_sets=sets, **options)
+
+
+@pytest.fixture(scope="module")
+def report(study, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("report")
+    study[1].write(folder)
+    return folder / "report.html"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (chromium := shutil.which("chromium")):
+        pytest.skip("Chromium is not installed: apt-get install chromium")
+    playwright = pytest.importorskip("playwright.sync_api", reason="Playwright is not installed")
+    with playwright.sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=chromium)
+
+
+@pytest.fixture
+def page(browser, report):
+    """The open report. Whatever a test does there must cause no message and no request."""
+    context = browser.new_context(offline=True, permissions=["clipboard-read", "clipboard-write"])
+    page, events = context.new_page(), []
+    for event in ("console", "pageerror", "dialog"):
+        page.on(event, lambda what: events.append(str(what)))
+    page.on("request", lambda request: request.url.startswith("data:") or events.append(request.url))
+    page.goto(report.as_uri())
+    yield page
+    context.close()
+    assert events == [report.as_uri()]
+
+
+def find(page, text):
+    page.fill("#search", text)
+    page.press("#search", "Enter")
+
+
+def test_a_reader_finds_a_gene_opens_a_cluster_and_sorts_the_table(page, study):
+    table, result = study
+    find(page, "sym4")  # not Sym40
+    assert page.inner_text("#chosen").startswith(f"Sym4 (g4) is in cluster {result.clusters.cluster['g4']} ")
+    dots = [float(text) for text in page.locator("#detail-chart circle").all_text_contents()]
+    np.testing.assert_allclose(sorted(dots), sorted(table.loc["g4"].iloc[:20]), rtol=1e-3)
+    find(page, "gone")
+    assert "not clustered (no observations)" in page.inner_text("#detail")
+
+    for expected in (["10", "25", "30"], ["30", "25", "10"]):
+        page.click("#cluster-table th:has-text('Size')")
+        assert page.locator("#cluster-table td:nth-child(3)").all_inner_texts() == expected
+
+    page.click("tr[data-cluster='2']")
+    members = set(result.clusters.query("cluster == 2").index)
+    assert set(page.locator("#members td:first-child").all_inner_texts()) == members
+    assert "peaking" in page.inner_text("#detail-terms")
+    page.click("#copy-all")
+    page.wait_for_selector("#copied:has-text('Copied 10')")
+    assert set(page.evaluate("navigator.clipboard.readText()").splitlines()) == members
+
+    page.set_viewport_size({"width": 360, "height": 700})
+    page.wait_for_selector("#detail-chart > svg[width^='3']")
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+def test_markup_in_names_stays_text(page):
+    for query, shown in ((ID, ID), (SYMBOL, SYMBOL), ("g0", TERM)):
+        find(page, query)
+        assert shown in page.inner_text("#detail")
+        assert page.locator("img[src=x], td b, article b, .legend b, #chosen b *, #matches b").count() == 0
+    assert TERM in page.inner_text("#cluster-table")
+    assert page.locator("#patterns .legend span").all_inner_texts() == ["野生型", "<b>mut"]
+
+
+def test_the_report_refers_to_nothing_outside_itself_and_speaks_of_genes(report):
+    text = report.read_text(encoding="utf-8")
+    assert set(re.findall(r'(?:src|href)="(#|[^;"]*)', text)) == {"#", "data:image/svg+xml"}
+    words = re.sub(r'src="[^"]*"', "", text.split("<script")[0])
+    assert "65 of 66 genes" in words
+    assert not re.search(r"\b[Uu]nits?\b|Design\(", words)
+
+
+def test_rewording_spares_the_users_names_and_units_of_measure():
+    notes = [
+        "Units differ; each unit's 'unit 3' and --unit.",
+        "Skipped line 2, a row of units.",
+        "Design(X=1)",
+    ]
+    assert reworded(notes, "gene") == ["Genes differ; each gene's 'unit 3' and --unit.", notes[1]]
+
+
+def test_the_methods_give_the_settings_that_were_used(counts):
+    options = {"counts": True, "min_count": 7, "fdr": 0.02, "n_components": 3, "random_state": 11}
+    text = methods(clustering_of(vmlmm.cluster(counts.table, samples=counts.sheet, **options)))
+    for words in (
+        "count of 7 ",
+        "rate of 0.02",
+        "z-scored",
+        "3, was set in advance",
+        "seed 11",
+        vmlmm.__version__,
+    ):
+        assert words in text
+    assert "Jaccard" not in text
+
+
+def test_a_page_that_cannot_hold_every_gene_says_so(fitted, monkeypatch):
+    assert page_data.page_data(clustering_of(fitted))["omissions"] == []
+    monkeypatch.setattr(page_data, "_MOST_UNITS", 40)
+    monkeypatch.setattr(page_data, "_MOST_VALUES", 200)
+    data = page_data.page_data(clustering_of(fitted))
+    assert len(data["ids"]) == 40
+    assert re.search("only 40 of the table's 90 genes.* only 10 genes", " ".join(data["omissions"]))

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from vmlmm._api.result import Result
-from vmlmm._api.workflow import solve, split_options
-from vmlmm._study.prepared import pose
+from vmlmm._api.workflow import run, split_options
 from vmlmm._table import Table, typed_as_records
 from vmlmm._table.formats.frames import dense_values
 from vmlmm._table.grid import Origin
@@ -34,7 +33,8 @@ def cluster_anndata(
 
     - `var`: the cluster under `key_added`, and the other columns of `Result.clusters` with that prefix;
     - `varm`: `<key_added>_probabilities` and `<key_added>_pattern_probabilities`;
-    - `uns[key_added]`: `curves`, `pattern_curves`, `notes`, the main figures, and `summary` as JSON text.
+    - `uns[key_added]`: `curves`, `pattern_curves`, `notes`, the main figures, and `summary` as JSON text;
+      with `gene_sets`, also `enrichment`.
 
     Parameters
     ----------
@@ -81,8 +81,7 @@ def cluster_anndata(
         raise InputError("use_raw needs an AnnData that has .raw, and no layer")
     mask = _mask(adata.var, mask_var)
     loaded = adata.to_memory() if adata.isbacked else adata
-    request, model, patterns = split_options(_table(loaded, layer, mask, use_raw=use_raw), options)
-    result = Result(solve(pose(request), model, patterns))
+    result = run(*split_options(_table(loaded, layer, mask, use_raw=use_raw), options))
     if copy:
         adata = loaded.copy()
     _annotate(adata, result, mask, key_added)
@@ -148,6 +147,10 @@ def _annotate(adata: Any, result: Result, mask: Bools, key: str) -> None:
     summary = result.summary
     stored = {name: summary[name] for name in ("n_components", "n_patterns", "log_evidence", "version")}
     stored |= {"notes": np.array(result.notes, dtype=object), "summary": json.dumps(summary)}
+    adata.var[f"{key}_core"] = clusters["core"].eq(True).to_numpy()
+    if result.enrichment is not None:
+        texts = dict.fromkeys(("level", "term", "name"), "category")
+        stored["enrichment"] = result.enrichment.astype(texts).rename(index=str)
     for name in ("curves", "pattern_curves"):
         # HDF5 takes no column that mixes numbers and text.
         curves = getattr(result, name).copy()

@@ -8,14 +8,18 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from vmlmm._files.figures import FigureFormat
 from vmlmm._files.outputs import TABLES, write_result
 from vmlmm._results.clustering import Clustering, record_clustering
 from vmlmm._results.frames import clusters_frame, curves_frame, observations_frame, probabilities_frame
+from vmlmm._results.groups import groups_frame
+from vmlmm._results.matching import MatchedSets, match_gene_sets
 from vmlmm._results.summary import summarize
 from vmlmm._study.notes import Notes
 from vmlmm._study.points import points_at, points_frame
 from vmlmm._study.sample_checks import check_samples
 from vmlmm._study.study import Time
+from vmlmm._table.gene_sets import GeneSetSource
 from vmlmm._utils.checks import whole_number
 from vmlmm._utils.wording import listing
 from vmlmm.design import Design
@@ -38,6 +42,10 @@ class Result:
         Units by clusters, or by patterns.
     curves, pattern_curves : DataFrame
         The mean curves with their 95% bands.
+    group_summary : DataFrame
+        Each cluster's and pattern's size, stability and change.
+    enrichment : DataFrame or None
+        The gene sets in each cluster and pattern, if any were given.
     observations : DataFrame
         The prepared values.
     sample_checks : DataFrame
@@ -88,9 +96,10 @@ class Result:
 
     @cached_property
     def clusters(self) -> pd.DataFrame:
-        """Each unit's `cluster`, `probability`, `pattern`, `pattern_probability`, `weight` and `note`.
+        """Each unit's `cluster`, `probability`, `pattern`, `pattern_probability`, `weight`, `note`, `core`.
 
         A small `weight` marks an outlier; predictions have none. `note` says why a unit has no cluster.
+        A `core` member has a probability of 0.9 or more, and no weight below 0.5.
         """
         return clusters_frame(self._clustering)
 
@@ -113,6 +122,29 @@ class Result:
     def pattern_curves(self) -> pd.DataFrame:
         """As `curves`, for the patterns."""
         return curves_frame(self._clustering, points_frame(self._clustering.recipe.points), patterns=True)
+
+    @cached_property
+    def group_summary(self) -> pd.DataFrame:
+        """A row for each cluster and pattern, named by `level` and `group`.
+
+        It has its `pattern`, `size`, number of `core` members and mean `probability`. With `stability`,
+        `jaccard` is its mean overlap with the closest group of a refit, and `recovered` the share of refits
+        in which that was above one half. `time_change` and `condition_difference` are the largest gaps in its
+        mean curve, on the prepared scale; `changes` and `differs` judge them: "yes" above both the gap's
+        uncertainty and the noise of one measurement, "slightly" or "unclear" above one of these, else "no".
+        """
+        return groups_frame(self._clustering)
+
+    @cached_property
+    def enrichment(self) -> pd.DataFrame | None:
+        """A row for each group and gene set that share a gene, the best first; None without `gene_sets`.
+
+        The columns are `level`, `group`, `term`, `name`, `overlap`, `size` (of the set), `fold`, `p` and
+        `fdr`. The test is one-sided hypergeometric, among the clustered genes that are in any set. `fdr` is
+        Benjamini and Hochberg's, over all groups and sets of a level.
+        """
+        enrichment = self._clustering.enrichment
+        return None if enrichment is None else enrichment.copy()
 
     @cached_property
     def observations(self) -> pd.DataFrame:
@@ -169,11 +201,33 @@ class Result:
         return curves
 
     def with_patterns(self, n: int) -> Self:
-        """The same result with the clusters grouped into `n` patterns. Nothing is fitted again."""
-        old, n = self._clustering, whole_number(n, "n", 1)
-        return type(self)(record_clustering(old.prepared, old.model, n, fitted=old.fitted))
+        """The same result with the clusters grouped into `n` patterns.
 
-    def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False, report: bool = True) -> None:
+        Nothing is fitted again, so new patterns have no stability.
+        """
+        return self._recorded_again(whole_number(n, "n", 1), self._clustering.gene_sets)
+
+    def with_gene_sets(self, gene_sets: GeneSetSource) -> Self:
+        """The same result with the `enrichment` of these sets, which are given as to `vmlmm.cluster`."""
+        sets = match_gene_sets(gene_sets, self._clustering.prepared)
+        return self._recorded_again(self._clustering.n_patterns, sets)
+
+    def _recorded_again(self, patterns: int, sets: MatchedSets | None) -> Self:
+        old = self._clustering
+        return type(self)(
+            record_clustering(
+                old.prepared, old.model, patterns, fitted=old.fitted, gene_sets=sets, stability=old.stability
+            )
+        )
+
+    def write(
+        self,
+        folder: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        report: bool = True,
+        figures: FigureFormat | None = None,
+    ) -> None:
         """Write the tables, summary.json, the model of a fit, and report.html.
 
         Parameters
@@ -184,7 +238,9 @@ class Result:
             Replace earlier results there, instead of refusing.
         report : bool
             Draw report.html. Without matplotlib it is skipped, with a warning.
+        figures : {"pdf", "svg", "png"}, optional
+            Also write each figure as a file of this format.
         """
         # The tables are written as the user holds them, with any columns that were added.
-        tables = {name: getattr(self, name) for name in TABLES}
-        write_result(self._clustering, tables, folder, overwrite=overwrite, report=report)
+        tables = {name: table for name in TABLES if (table := getattr(self, name)) is not None}
+        write_result(self._clustering, tables, folder, overwrite=overwrite, report=report, figures=figures)

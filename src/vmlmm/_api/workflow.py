@@ -3,12 +3,13 @@
 import dataclasses
 import os
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from vmlmm._api.result import Result
 from vmlmm._data.data import Data
 from vmlmm._model.estimator import MLMM
-from vmlmm._results.clustering import Clustering, record_clustering
+from vmlmm._results.clustering import Clustering, record_clustering, with_stability
+from vmlmm._results.matching import MatchedSets, match_gene_sets
 from vmlmm._study.covariates import Gating
 from vmlmm._study.prepared import PreparedStudy, Reading, Request, pose, pose_again
 from vmlmm._study.preprocessing import Scale
@@ -16,9 +17,28 @@ from vmlmm._study.recipe import from_annex
 from vmlmm._study.schema import Zeros
 from vmlmm._study.sources import Source
 from vmlmm._table import Table
+from vmlmm._table.gene_sets import GeneSetSource
 from vmlmm._utils.checks import whole_number
 from vmlmm._utils.errors import InputError
 from vmlmm.design import Design
+
+
+class FollowUp(NamedTuple):
+    """The arguments of `cluster` that say what to do with the clusters once they are found."""
+
+    patterns: int | None = None
+    gene_sets: GeneSetSource | None = None
+    stability: int | None = None
+
+    def checked(self) -> "FollowUp":
+        if self.patterns is not None:
+            whole_number(self.patterns, "patterns", 1)
+        if self.stability is not None:
+            whole_number(self.stability, "stability", 0)
+        return self
+
+    def matched_sets(self, prepared: PreparedStudy) -> MatchedSets | None:
+        return None if self.gene_sets is None else match_gene_sets(self.gene_sets, prepared)
 
 
 def cluster(
@@ -45,6 +65,8 @@ def cluster(
     gating: Gating | None = None,
     covariance: Literal["auto", "learned", "fixed"] = "auto",
     patterns: int | None = None,
+    gene_sets: GeneSetSource | None = None,
+    stability: int | None = None,
     **model_options: Any,
 ) -> Result:
     """Cluster the units of a table by their time courses.
@@ -94,6 +116,12 @@ def cluster(
         By default the evidence decides.
     patterns : int, optional
         The number of coarse groups of clusters. The default is the model's `n_patterns_`.
+    gene_sets : path, DataFrame or dict, optional
+        A GMT file, a table of two columns (set and gene), or a dict of lists of ids. They give
+        `Result.enrichment`.
+    stability : int, optional
+        The number of refits on resamples of the units. They give each group's `jaccard` in
+        `Result.group_summary`. Each takes up to as long as the fit. By default there are none.
     **model_options
         Passed to `MLMM`, such as `n_components` or `n_threads`. Here `random_state` defaults to 0.
 
@@ -112,8 +140,7 @@ def cluster(
     >>> vmlmm.cluster(table).clusters["cluster"].value_counts().tolist()
     [30, 20]
     """
-    if patterns is not None:
-        whole_number(patterns, "patterns", 1)
+    follow_up = FollowUp(patterns, gene_sets, stability).checked()
     model = MLMM(random_state=0, covariance=covariance).set_params(**model_options)
     request = Request(
         table=table,
@@ -137,7 +164,7 @@ def cluster(
         covariates=covariates,
         gating=gating,
     )
-    return Result(solve(pose(request), model, patterns))
+    return run(request, model, follow_up)
 
 
 def build_data(table: Source, **options: Any) -> Data:
@@ -175,6 +202,7 @@ def predict(
     table: Source,
     *,
     patterns: int | None = None,
+    gene_sets: GeneSetSource | None = None,
     **options: Any,
 ) -> Result:
     """Assign the units of a new table to the clusters of an earlier fit.
@@ -188,6 +216,8 @@ def predict(
     table : path or DataFrame
     patterns : int, optional
         The number of coarse groups, if not that of the fit.
+    gene_sets : path, DataFrame or dict, optional
+        As for `cluster`. The enrichment is that of this table's genes.
     **options
         As for `cluster`: `samples`, `time`, `condition`, `replicate`, `long`, `unit`, `value`, `covariates`,
         `encoding` and `sample_checks`.
@@ -205,8 +235,7 @@ def predict(
     >>> vmlmm.predict(vmlmm.cluster(table), new).clusters["cluster"].to_dict()
     {'falling': 1}
     """
-    if patterns is not None:
-        whole_number(patterns, "patterns", 1)
+    follow_up = FollowUp(patterns, gene_sets).checked()
     where = "the model"
     if isinstance(model, str | os.PathLike):
         where, model = os.fspath(model), MLMM.load(model)
@@ -214,25 +243,37 @@ def predict(
         model = model.model
     elif not isinstance(model, MLMM):
         raise InputError(f"model must be a Result, an MLMM or a path, not {type(model).__name__}")
-    return Result(assign(model, where, Reading(table=table, **options), patterns))
+    return Result(assign(model, where, Reading(table=table, **options), follow_up))
 
 
-def split_options(table: Source | Table, options: dict[str, Any]) -> tuple[Request, MLMM, int | None]:
-    """Sort the arguments of `cluster` into the request, the model and the number of patterns."""
+def split_options(table: Source | Table, options: dict[str, Any]) -> tuple[Request, MLMM, FollowUp]:
+    """Sort the arguments of `cluster` into the request, the model and what follows the fit."""
     others = dict(options)
     own = {f.name: others.pop(f.name) for f in dataclasses.fields(Request) if f.name in others}
-    if (patterns := others.pop("patterns", None)) is not None:
-        whole_number(patterns, "patterns", 1)
-    return Request(table=table, **own), MLMM(random_state=0, covariance="auto").set_params(**others), patterns
+    follow_up = FollowUp(*(others.pop(name, None) for name in FollowUp._fields)).checked()
+    return (
+        Request(table=table, **own),
+        MLMM(random_state=0, covariance="auto").set_params(**others),
+        follow_up,
+    )
 
 
-def assign(model: MLMM, where: str, reading: Reading, patterns: int | None) -> Clustering:
+def assign(model: MLMM, where: str, reading: Reading, follow_up: FollowUp) -> Clustering:
     """Predict with a model that messages call `where`."""
     recipe = from_annex(getattr(model, "_annex", {}), where)
-    return record_clustering(pose_again(reading, recipe), model, patterns or recipe.n_patterns, fitted=False)
+    prepared, patterns = pose_again(reading, recipe), follow_up.patterns or recipe.n_patterns
+    sets = follow_up.matched_sets(prepared)
+    return record_clustering(prepared, model, patterns, fitted=False, gene_sets=sets)
 
 
-def solve(problem: PreparedStudy, model: MLMM, patterns: int | None) -> Clustering:
+def run(request: Request, model: MLMM, follow_up: FollowUp) -> Result:
+    """Prepare, fit and refit. The gene sets are read first, so that a bad file costs no fit."""
+    problem = pose(request)
+    clustering = solve(problem, model, follow_up.patterns, follow_up.matched_sets(problem))
+    return Result(with_stability(clustering, follow_up.stability or 0))
+
+
+def solve(problem: PreparedStudy, model: MLMM, patterns: int | None, sets: MatchedSets | None) -> Clustering:
     """Fit the model to a problem."""
     model.fit(problem.data())
     problem.notes.add(f"The covariance within a cluster is {model.covariance_}.")
@@ -240,4 +281,4 @@ def solve(problem: PreparedStudy, model: MLMM, patterns: int | None) -> Clusteri
         problem.notes.warnings.append("the fit stopped before it had converged")
     if n_empty := model.n_components_ - len(set(model.labels_.tolist())):
         problem.notes.warnings.append(f"{n_empty} of the {model.n_components_} clusters ended with no units")
-    return record_clustering(problem, model, patterns or model.n_patterns_, fitted=True)
+    return record_clustering(problem, model, patterns or model.n_patterns_, fitted=True, gene_sets=sets)

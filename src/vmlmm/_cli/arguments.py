@@ -7,10 +7,12 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from vmlmm import design
+from vmlmm._files.figures import FORMATS
 from vmlmm._model.settings import COVARIANCES, MOST_COMPONENTS
 from vmlmm._utils.errors import InputError
 from vmlmm._version import __version__
 
+REFITS, MOST_REFITTED = 5, 20_000
 _TERMS: dict[str, Callable[..., design.Term]] = {
     name: getattr(design, name) for name in design.__all__ if name.islower()
 }
@@ -94,6 +96,7 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add("--unit", metavar="COL", help="column of ids")
     add("--value", metavar="COL", help="column of values in a long table")
     add("--covariates", metavar="FILE", help="a row per unit, on which cluster weights depend")
+    add("--gene-sets", metavar="FILE", help="GMT file, or table of set and gene, to test in each group")
     add("--encoding", metavar="NAME", help="code page of text files that are not Unicode, such as gbk")
     add(
         "--sample-checks",
@@ -114,8 +117,18 @@ def _add_output(parser: argparse.ArgumentParser, out: str | None = None) -> None
     add("--patterns", metavar="N", type=_whole(1), help="number of coarse groups of clusters")
     add("--overwrite", "--force", action="store_true", help="replace earlier results in DIR")
     add("--no-report", action="store_true", help="draw no report.html")
+    add("--figures", choices=FORMATS, help="also write each figure as a file of this format")
     add("--threads", metavar="N", type=_whole(1), help="default: the cores that this process may use")
     add("--quiet", action="store_true", help="print only warnings and errors")
+
+
+def _add_stability(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument_group("stability").add_argument(
+        "--stability",
+        metavar="N",
+        type=_whole(0),
+        help=f"refits on resamples (default: {REFITS} for a report of up to {MOST_REFITTED:,} genes, else 0)",
+    )
 
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
@@ -213,12 +226,14 @@ def build_parser() -> argparse.ArgumentParser:
     _add_input(fit)
     _add_output(fit)
     _add_fit(fit)
+    _add_stability(fit)
     predict = command("predict", "assign new units to the clusters of a saved model")
     predict.add_argument("model", metavar="MODEL", help="the model.npz that vmlmm fit wrote")
     _add_input(predict)
     _add_output(predict)
     demo = command("demo", "cluster a simulated cell-cycle table")
     _add_output(demo, out="vmlmm-demo, or vmlmm-demo-2 and so on")
+    _add_stability(demo)
     demo.add_argument(
         "--seed", metavar="S", type=_whole(0), default=0, help="of the simulation and the search"
     )

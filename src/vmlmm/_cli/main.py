@@ -7,21 +7,23 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from vmlmm._api.result import Result
-from vmlmm._api.workflow import assign, solve
-from vmlmm._cli.arguments import build_parser
-from vmlmm._files.outputs import REPORT, check_folder, tsv
+from vmlmm._api.workflow import FollowUp, assign, solve
+from vmlmm._cli.arguments import MOST_REFITTED, REFITS, build_parser
+from vmlmm._files.outputs import REPORT, check_outputs, tsv
 from vmlmm._model.estimator import MLMM
-from vmlmm._results.clustering import Clustering
-from vmlmm._study.prepared import Reading, Request, pose
+from vmlmm._results.clustering import Clustering, with_stability
+from vmlmm._study.prepared import PreparedStudy, Reading, Request, pose
 from vmlmm._utils.atomic import replacing
 from vmlmm._utils.errors import InputError
 from vmlmm._utils.extras import MissingExtraError
+from vmlmm._utils.wording import counted
 from vmlmm.design import Design
 from vmlmm.simulate import paper_study
 
@@ -32,9 +34,9 @@ class _Console:
     def __init__(self, caught: list[warnings.WarningMessage], *, quiet: bool) -> None:
         self._caught, self._quiet = caught, quiet
 
-    def say(self, *lines: str) -> None:
+    def say(self, *lines: str, about: str = "") -> None:
         for text in dict.fromkeys(str(warning.message) for warning in self._caught):
-            _print(f"vmlmm: warning: {text}", sys.stderr)
+            _print(f"vmlmm: warning: {about}{text}", sys.stderr)
         self._caught.clear()
         for line in () if self._quiet else lines:
             _print(line, sys.stdout)
@@ -92,14 +94,41 @@ def _model(arguments: Namespace, **options: Any) -> MLMM:
     return MLMM(**{name: value for name, value in options.items() if value is not None})
 
 
+def _check_outputs(arguments: Namespace, *also: str) -> None:
+    enrichment = ("enrichment.tsv",) if getattr(arguments, "gene_sets", None) else ()
+    check_outputs(
+        arguments.out, overwrite=arguments.overwrite, figures=arguments.figures, also=also + enrichment
+    )
+
+
+def _cluster(problem: PreparedStudy, model: MLMM, arguments: Namespace, console: _Console) -> None:
+    sets = FollowUp(gene_sets=getattr(arguments, "gene_sets", None)).matched_sets(problem)
+    console.say(*problem.notes.remarks, *(sets.notes.remarks if sets else ()))
+    clustering = solve(problem, model, arguments.patterns, sets)
+    n_refits = arguments.stability
+    if n_refits is None:
+        has_report = not arguments.no_report and find_spec("matplotlib") is not None
+        n_refits = REFITS if has_report and len(problem.study.ids) <= MOST_REFITTED else 0
+    if n_refits:
+        console.say(f"Checking stability with {counted(n_refits, 'refit')}; --stability 0 skips this.")
+        clustering = with_stability(clustering, n_refits)
+        console.say(about="in a refit for stability, ")
+    _finish(clustering, arguments, console)
+
+
 def _finish(clustering: Clustering, arguments: Namespace, console: _Console) -> None:
-    Result(clustering).write(arguments.out, overwrite=arguments.overwrite, report=not arguments.no_report)
+    Result(clustering).write(
+        arguments.out,
+        overwrite=arguments.overwrite,
+        report=not arguments.no_report,
+        figures=arguments.figures,
+    )
     first = next(path for name in (REPORT, "clusters.tsv") if (path := Path(arguments.out, name)).exists())
     console.say(f"{clustering.headline}.", f"Results are in {arguments.out}; start with {first}")
 
 
 def _fit(arguments: Namespace, console: _Console) -> None:
-    check_folder(arguments.out, overwrite=arguments.overwrite)
+    _check_outputs(arguments)
     arguments.design = Design(
         X=arguments.mean, W=arguments.unit_effects, V=arguments.cluster_effects, error=arguments.error
     )
@@ -118,14 +147,14 @@ def _fit(arguments: Namespace, console: _Console) -> None:
         n_init=arguments.n_init,
         checkpoint=arguments.checkpoint,
     )
-    console.say(*problem.notes.remarks)
-    _finish(solve(problem, model, arguments.patterns), arguments, console)
+    _cluster(problem, model, arguments, console)
 
 
 def _predict(arguments: Namespace, console: _Console) -> None:
-    check_folder(arguments.out, overwrite=arguments.overwrite)
+    _check_outputs(arguments)
     model = MLMM.load(arguments.model).set_params(n_threads=arguments.threads)
-    clustering = assign(model, arguments.model, Reading(**_pick(Reading, arguments)), arguments.patterns)
+    follow_up = FollowUp(arguments.patterns, arguments.gene_sets)
+    clustering = assign(model, arguments.model, Reading(**_pick(Reading, arguments)), follow_up)
     console.say(*clustering.notes.remarks)
     _finish(clustering, arguments, console)
 
@@ -135,7 +164,7 @@ def _demo(arguments: Namespace, console: _Console) -> None:
         folders = itertools.chain(["vmlmm-demo"], (f"vmlmm-demo-{number}" for number in itertools.count(2)))
         arguments.out = next(name for name in folders if arguments.overwrite or not os.path.lexists(name))
     table, sheet = (Path(arguments.out, name) for name in ("expression.tsv", "samples.tsv"))
-    check_folder(arguments.out, overwrite=arguments.overwrite, also=(table.name, sheet.name))
+    _check_outputs(arguments, table.name, sheet.name)
     study = paper_study(random_state=arguments.seed)
     assert study.Y is not None
     assert study.times is not None
@@ -150,6 +179,4 @@ def _demo(arguments: Namespace, console: _Console) -> None:
         f"Simulated {len(values)} cell-cycle genes in {len(set(study.labels))} clusters. Now running:",
         f"  vmlmm fit {table} --samples {sheet} --seed {arguments.seed} --out {arguments.out}",
     )
-    problem = pose(Request(table=table, samples=sheet))
-    console.say(*problem.notes.remarks)
-    _finish(solve(problem, _model(arguments), arguments.patterns), arguments, console)
+    _cluster(pose(Request(table=table, samples=sheet)), _model(arguments), arguments, console)

@@ -10,23 +10,33 @@ from pathlib import Path
 
 import pandas as pd
 
+from vmlmm._files.figures import FILE_NAMES, FORMATS, FigureFormat, file_name, pictures, render_picture
 from vmlmm._files.report import render_report
 from vmlmm._results.clustering import Clustering
+from vmlmm._results.frames import with_annotations
 from vmlmm._results.summary import summarize
 from vmlmm._utils.atomic import replacing, replacing_together
 from vmlmm._utils.errors import InputError
-from vmlmm._utils.extras import MissingExtraError
+from vmlmm._utils.extras import MissingExtraError, require
 
 MODEL, REPORT, SUMMARY = "model.npz", "report.html", "summary.json"
-TABLES = ("clusters", "probabilities", "pattern_probabilities", "curves", "pattern_curves")
-_FILES = (*(f"{name}.tsv" for name in TABLES), SUMMARY, MODEL, REPORT)
+_ALWAYS = ("clusters", "probabilities", "pattern_probabilities", "curves", "pattern_curves", "group_summary")
+TABLES = (*_ALWAYS, "enrichment")
+_FILES = (*(f"{name}.tsv" for name in _ALWAYS), SUMMARY, MODEL, REPORT)
 
 # A sign alone, or before a plain number, starts no formula.
 _FORMULA = re.compile(r"[\t\r]|\s*(?:[=@]|[-+](?![-+]*$|[0-9]*\.?[0-9]+(?:[eE][-+]?[0-9]+)?$))")
 
 
-def check_folder(folder: str | os.PathLike[str], *, overwrite: bool, also: tuple[str, ...] = ()) -> None:
-    """Refuse a folder that cannot take results, so that a caller can find out before a long fit."""
+def check_outputs(
+    folder: str | os.PathLike[str], *, overwrite: bool, figures: FigureFormat | None, also: tuple[str, ...]
+) -> None:
+    """Refuse results that could not be written, so that a caller can find out before a long fit."""
+    if figures is not None:
+        if figures not in FORMATS:
+            raise InputError(f"figures must be 'pdf', 'svg' or 'png', not {figures!r}")
+        require("matplotlib", extra="plot", purpose="Writing figures")
+        also += tuple(name for name in FILE_NAMES if name.endswith(figures))
     path = Path(folder)
     nearest = next(
         parent for parent in (path.absolute(), *path.absolute().parents) if os.path.lexists(parent)
@@ -51,30 +61,59 @@ def write_result(
     *,
     overwrite: bool,
     report: bool,
+    figures: FigureFormat | None,
 ) -> None:
-    """Write a clustering, with a frame in `tables` for each name of TABLES."""
-    check_folder(folder, overwrite=overwrite)
+    """Write a clustering, with the frames that it has for the names of TABLES."""
+    check_outputs(folder, overwrite=overwrite, figures=figures, also=tuple(f"{name}.tsv" for name in tables))
     path = Path(folder)
     path.mkdir(parents=True, exist_ok=True)
-    _write_together(clustering, tables, path)
-    if report:
-        try:
-            page = render_report(clustering)
-            with replacing(path / REPORT) as file:
-                file.write(page.encode(errors="backslashreplace"))
-            return
-        except MissingExtraError as error:
-            warnings.warn(f"{REPORT} was skipped: {error}", stacklevel=3)
-        except Exception as error:
-            stale = f"; the {REPORT} there is from the earlier run" if (path / REPORT).exists() else ""
-            error.add_note(f"(the other results were written{stale})")
-            raise
-    (path / REPORT).unlink(missing_ok=True)  # it would describe the results just replaced
+    _write_together(
+        clustering, {**tables, "clusters": with_annotations(tables["clusters"], clustering)}, path
+    )
+    if overwrite:
+        _remove_outdated(path, keep_enrichment="enrichment" in tables)
+    earlier_report = (path / REPORT).exists()
+    try:
+        if not (report and _write_report(clustering, path)):
+            (path / REPORT).unlink(missing_ok=True)  # it would describe the results just replaced
+        earlier_report = False
+        if figures:
+            for picture in pictures(clustering):
+                with replacing(path / file_name(picture.name, figures)) as file:
+                    file.write(render_picture(picture, clustering, figures).content)
+    except Exception as error:
+        stale = f"; the {REPORT} there is from the earlier run" if earlier_report else ""
+        error.add_note(f"(the other results were written{stale})")
+        raise
+
+
+def _write_report(clustering: Clustering, path: Path) -> bool:
+    try:
+        page = render_report(clustering)
+    except MissingExtraError as error:
+        warnings.warn(f"{REPORT} was skipped: {error}", stacklevel=4)
+        return False
+    with replacing(path / REPORT) as file:
+        file.write(page.encode(errors="backslashreplace"))
+    return True
+
+
+def _remove_outdated(path: Path, *, keep_enrichment: bool) -> None:
+    """Remove the optional files of an earlier run, which describe other clusters."""
+    for name in FILE_NAMES:
+        if (path / name).is_file():
+            (path / name).unlink()
+    enrichment = path / "enrichment.tsv"
+    if not keep_enrichment and enrichment.is_file():
+        with enrichment.open("rb") as file:
+            ours = file.read(64).startswith(b"level\tgroup\tterm\t")  # users give that name to their own
+        if ours:
+            enrichment.unlink()
 
 
 def _write_together(clustering: Clustering, tables: Mapping[str, pd.DataFrame], path: Path) -> None:
     # Every file is whole on disk before the first takes its place, so a full disk leaves the earlier set.
-    names = [*(f"{name}.tsv" for name in TABLES), SUMMARY, *[MODEL] * clustering.fitted]
+    names = [*(f"{name}.tsv" for name in tables), SUMMARY, *[MODEL] * clustering.fitted]
     with replacing_together([path / name for name in names], name=path) as drafts:
         for name, draft in zip(names, drafts, strict=True):
             if name == MODEL:
@@ -93,6 +132,8 @@ def _flat(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _cell(value: object) -> str:
+    if isinstance(value, bool):
+        return str(value)
     if not isinstance(value, str):
         return "" if value is pd.NA else f"{value:.12g}"
     text = value

@@ -1,0 +1,84 @@
+"""The figures of a clustering, as the bytes of files."""
+
+import io
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal, NamedTuple, get_args
+
+from vmlmm import plot
+from vmlmm._results.clustering import Clustering
+from vmlmm.plot._fonts import NO_FONT
+
+FigureFormat = Literal["pdf", "svg", "png"]
+FORMATS: tuple[FigureFormat, ...] = get_args(FigureFormat)
+
+# Text stays text, which an editor can change and a browser draws with its own fonts. With fixed ids and no
+# dates, the same result gives the same bytes.
+_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "vmlmm", "pdf.fonttype": 42}
+_METADATA: dict[str, dict[str, Any]] = {
+    "pdf": {"CreationDate": None},
+    "svg": {"Date": None},
+    "png": {"Software": None},
+}
+
+
+def file_name(name: str, kind: FigureFormat) -> str:
+    return f"figure_{name}.{kind}"
+
+
+_NAMES = ("patterns", "clusters", "heatmap", "tree", "evidence", "gating")
+FILE_NAMES = tuple(file_name(name, kind) for name in _NAMES for kind in FORMATS)
+
+
+class Picture(NamedTuple):
+    name: str
+    title: str
+    caption: str
+    draw: Callable[..., object]
+
+
+class Rendering(NamedTuple):
+    content: bytes
+    inches: float  # its width
+
+
+def pictures(clustering: Clustering) -> list[Picture]:
+    """The figures that have something to show."""
+    lines = "Thin lines are members, up to 60 a panel. The band is the uncertainty of the mean, at 95%."
+    rows = f"A row is a {clustering.noun}, the surest first in each cluster. Grey cells were not observed."
+    cuts = "Patterns (P) are cuts of this tree; --patterns sets their number."
+    search = "The search keeps the number of clusters with the highest evidence."
+    weights = "The probability of each cluster from the covariates alone."
+    heatmap = partial(plot.heatmap, terms=clustering.gene_sets is not None)
+    candidates = [
+        (
+            clustering.n_patterns < clustering.n_clusters,
+            Picture("patterns", "Curves of the patterns", lines, partial(plot.curves, patterns=True)),
+        ),
+        (True, Picture("clusters", "Curves of the clusters", lines, plot.curves)),
+        (len(clustering.labels) > 0, Picture("heatmap", "Heat map", rows, heatmap)),
+        (clustering.n_clusters > 1, Picture("tree", "Tree", cuts, plot.tree)),
+        (len(clustering.model.evidence_by_k_) > 1, Picture("evidence", "Evidence", search, plot.evidence)),
+        (bool(clustering.recipe.covariates), Picture("gating", "Gating", weights, plot.gating)),
+    ]
+    return [picture for wanted, picture in candidates if wanted]
+
+
+def render_picture(picture: Picture, clustering: Clustering, kind: FigureFormat, dpi: int = 300) -> Rendering:
+    from matplotlib.figure import Figure
+    from matplotlib.style import context
+
+    file = io.BytesIO()
+    # A figure outside pyplot needs no display, and the default style keeps a user's usetex off the ids.
+    with context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", "Glyph .* missing|Matplotlib currently does not"
+        )  # said in one line
+        if kind == "svg":
+            warnings.filterwarnings("ignore", NO_FONT)
+        figure = Figure()
+        picture.draw(clustering, figure=figure)
+        dots = min(dpi, 15_000 / figure.get_figheight())
+        figure.savefig(file, format=kind, dpi=dots, metadata=_METADATA[kind])
+    return Rendering(file.getvalue(), figure.get_figwidth())

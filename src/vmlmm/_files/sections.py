@@ -1,0 +1,46 @@
+"""The report's plain tables. A new one is a function that returns it, listed in `further_tables`."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from vmlmm._results.clustering import OUTLIER_WEIGHT, Clustering
+
+
+class TableSection(NamedTuple):
+    """The frame's columns are shown under their names, and can be sorted. Its index is not shown."""
+
+    title: str
+    caption: str
+    frame: pd.DataFrame
+
+
+def further_tables(clustering: Clustering) -> list[TableSection]:
+    """The sections that follow the clusters, in order."""
+    return [section for build in (_outliers,) if (section := build(clustering)) is not None]
+
+
+def sample_table(clustering: Clustering) -> pd.DataFrame | None:
+    """The checks of the samples, the flagged ones first. None if nothing could be checked."""
+    checks = clustering.prepared.sample_checks
+    if checks is None or checks[["depth", "agreement", "noise"]].isna().all(axis=None):
+        return None
+    checks = checks.sort_values("flag", key=lambda flags: flags == "", kind="stable")
+    table = checks.rename_axis("sample").reset_index().dropna(axis=1, how="all")
+    return table.rename(columns=str.capitalize)
+
+
+def _outliers(clustering: Clustering) -> TableSection | None:
+    weights = clustering.model.unit_weights_
+    if not clustering.fitted or weights.min() >= OUTLIER_WEIGHT:
+        return None
+    worst = np.argsort(weights, kind="stable")[: min(10, int((weights < OUTLIER_WEIGHT).sum()))]
+    noun = clustering.noun
+    columns = {
+        noun.capitalize(): clustering.study.ids[worst],
+        "Cluster": clustering.labels[worst],
+        "Weight": weights[worst],
+    }
+    caption = f"The {noun}s that lie farthest from their cluster's curve. A typical one has a weight near 1."
+    return TableSection("Outliers", caption, pd.DataFrame(columns))
