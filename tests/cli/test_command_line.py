@@ -13,7 +13,8 @@ import pytest
 import vmlmm
 
 FIT = ("fit", "table.csv", "--samples", "sheet.csv", "--out", "out")
-QUICK = (*FIT, "--no-report")
+ONE_SEARCH = (*FIT, "--covariance", "fixed", "--stability", 0)
+QUICK = (*FIT, "--covariance", "fixed", "--no-report")
 
 
 def read(path):
@@ -24,7 +25,8 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
 
 
-def test_fit_writes_what_the_library_finds(files, command, fitted):
+def test_fit_writes_what_the_library_finds(files, command, fitted, monkeypatch):
+    monkeypatch.setattr("vmlmm._files.report.pictures", lambda clustering: [])  # slow, and tested elsewhere
     status, out, errors = command(*FIT, "--patterns", 2, "--stability", 0)
     assert (status, errors) == (0, "")
     assert "90 units in 3 clusters and 2 patterns" in out
@@ -184,7 +186,7 @@ def test_the_model_is_saved_before_any_plotting(files, command, monkeypatch):
         raise RuntimeError("no fonts")
 
     monkeypatch.setattr(vmlmm.plot, "curves", fail)
-    status, _, errors = command(*FIT, "--stability", 0)
+    status, _, errors = command(*ONE_SEARCH)
     assert (status, errors.count("\n")) == (1, 1)
     assert vmlmm.MLMM.load("out/model.npz").n_components_ == 3
 
@@ -195,7 +197,7 @@ def test_ids_come_back_as_typed_unless_a_spreadsheet_would_run_them(files, comma
     ids = [*plain, *formulas]
     experiment.table.iloc[: len(ids)].set_axis(pd.Index(ids, name="id")).to_csv("table.csv")
     experiment.sheet.replace({"wt": "=$\\bad{$", "mut": "<img src=x>"}).to_csv("sheet.csv", index=False)
-    assert command(*FIT, "--stability", 0)[0] == 0
+    assert command(*ONE_SEARCH)[0] == 0
     for name in ("clusters", "probabilities", "pattern_probabilities"):
         assert read(f"out/{name}.tsv")["id"].tolist() == plain + [f"'{text}" for text in formulas]
     assert set(read("out/curves.tsv")["condition"]) == {"'=$\\bad{$", "<img src=x>"}

@@ -15,7 +15,7 @@ def test_the_documented_snakemake_rule_runs_again_when_its_input_changes(counts,
         counts.table.head(n).to_csv("table.csv")
         shutil.rmtree("out", ignore_errors=True)  # as Snakemake does before a job
         words = shell.format(input=paths, output="out", threads=1).split()[1:]
-        assert command(*words, "--no-report")[0] == 0
+        assert command(*words, "--no-report", "--clusters", 1)[0] == 0
         assert json.loads(Path("out/summary.json").read_text())["n_units"] == n
 
 

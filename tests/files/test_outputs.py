@@ -52,7 +52,7 @@ def test_a_failure_of_the_last_fsync_replaces_no_file(fitted, tmp_path, monkeypa
 def test_annotations_follow_the_columns_of_clusters_and_replace_none(experiment, tmp_path):
     table = experiment.table.assign(symbol=[f"Sym{i}" for i in range(90)], note="theirs")
     table.iloc[0, :20] = float("nan")
-    result = vmlmm.cluster(table, samples=experiment.sheet, n_components=3)
+    result = vmlmm.cluster(table, samples=experiment.sheet, n_components=3, covariance="fixed")
     assert "symbol" in result.clusters.join(table[["symbol"]])  # which an overlap would break
     result.clusters.sort_values("probability", inplace=True)
     result.write(tmp_path, report=False)
@@ -66,9 +66,10 @@ def test_figures_are_written_and_do_not_outlive_their_result(experiment, tmp_pat
     result = vmlmm.cluster(experiment.table.iloc[:9, :4], n_components=1, covariance="fixed")
     with pytest.raises(vmlmm.InputError, match="'jpg'"):
         result.write(tmp_path, figures="jpg")
-    result.write(tmp_path, report=False, figures="pdf")
-    figures = {path.name: path.read_bytes()[:4] for path in tmp_path.glob("figure*")}
-    assert figures["figure_clusters.pdf"] == figures["figure_heatmap.pdf"] == b"%PDF"
+    result.write(tmp_path, report=False, figures="svg")
+    figures = {path.name: path.read_text(encoding="utf-8") for path in tmp_path.glob("figure*")}
+    assert ">Cluster 0</text>" in figures["figure_clusters.svg"]
+    assert ">S4</text>" in figures["figure_heatmap.svg"]
     (tmp_path / "enrichment.tsv").write_text("the user's own")
     result.write(tmp_path, report=False, overwrite=True)
     assert not list(tmp_path.glob("figure*"))

@@ -25,7 +25,7 @@ def study():
     table.loc["absent"] = [np.nan] * 20 + ["Gone"]
     sets = {name: table.index[:-1][labels[keep] == j] for j, name in enumerate([TERM, "falling", "peaking"])}
     sheet = sheet.replace({"wt": "野生型", "mut": "<b>mut"})
-    options = {"n_components": 3, "patterns": 2, "stability": 1}
+    options = {"n_components": 3, "patterns": 2, "stability": 1, "covariance": "fixed"}
     return table, vmlmm.cluster(table, samples=sheet, gene_sets=sets, **options)
 
 
