@@ -147,9 +147,8 @@ def cohort_coverage(draws=60, n=500):
             np.bincount(labels[result.clusters["cluster"] == j], minlength=4).argmax() for j in range(4)
         ]
         effects, slopes = result.effects, 0.1 * (np.array(classes) == 1)
-        inside = (effects["lower"] < (truth := [0.1, *np.exp(slopes[1:] - slopes[0])])) & (
-            truth < effects["upper"]
-        )
+        truth = [0.1, *np.exp(slopes[1:] - slopes[0])]
+        inside = (effects["lower"] < truth) & (effects["upper"] > truth)
         shared.append(inside.iloc[0])
         odds.append(inside.iloc[1:].mean())
         curves, own = result.unit_curves(), table["own"].to_numpy()

@@ -160,7 +160,7 @@ def cohort(rng, n, *, gamma=0.0, odds=0.0, reach=0.0):
     """Four classes with correlated intercepts and slopes, at about 14 irregular visits each.
 
     Returns the long table, the classes, and those of the classifier that knows the parameters. `gamma` is the
-    effect of `dose` on the value, `odds` that of `age` on the log odds of class 1, and `reach` the errors' range.
+    effect of `dose` on the value, `odds` that of `age` on the log odds of class 1; `reach` is the range ℓ.
     """
     sizes, age = rng.integers(10, 19, n), rng.normal(70, 5, n)
     logits = np.log([0.4, 0.3, 0.2, 0.1]) + np.outer(age - 70, [0, odds, 0, 0])

@@ -42,7 +42,7 @@ class CohortTwin:
         self.units, self.U, self.model, self.centred = units, U, model, centred
 
     def inverse_correlations(self, unit, reach):
-        """R⁻¹ over each block, spread over all observations, and log|R|. A centred block is seen in contrasts."""
+        """R⁻¹ of each block, spread over all observations, and log|R|. A centred block has contrasts."""
         n, out, total = len(unit.y), [], 0.0
         R = np.exp(-np.abs(unit.times[:, None] - unit.times) / reach) if reach else np.eye(n)
         for block in range(self.model.sizes.n_blocks):

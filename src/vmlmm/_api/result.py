@@ -11,16 +11,18 @@ import pandas as pd
 from vmlmm._files.figures import FigureFormat
 from vmlmm._files.outputs import TABLES, write_result
 from vmlmm._results.clustering import Clustering, record_clustering
+from vmlmm._results.effects import effects_frame
 from vmlmm._results.frames import clusters_frame, curves_frame, observations_frame, probabilities_frame
 from vmlmm._results.groups import groups_frame
 from vmlmm._results.matching import MatchedSets, match_gene_sets
 from vmlmm._results.summary import summarize
+from vmlmm._results.unit_curves import unit_curves_frame
 from vmlmm._study.notes import Notes
 from vmlmm._study.points import points_at, points_frame
 from vmlmm._study.sample_checks import check_samples
 from vmlmm._study.study import Time
 from vmlmm._table.gene_sets import GeneSetSource
-from vmlmm._utils.checks import whole_number
+from vmlmm._utils.checks import real_number, whole_number
 from vmlmm._utils.wording import listing
 from vmlmm.design import Design
 
@@ -46,6 +48,8 @@ class Result:
         Each cluster's and pattern's size, stability and change.
     enrichment : DataFrame or None
         The gene sets in each cluster and pattern, if any were given.
+    effects : DataFrame
+        The shared effects of `adjust`, and the odds ratios of membership.
     observations : DataFrame
         The prepared values.
     sample_checks : DataFrame
@@ -147,6 +151,16 @@ class Result:
         return None if enrichment is None else enrichment.copy()
 
     @cached_property
+    def effects(self) -> pd.DataFrame:
+        """A row for each effect of a covariate, in its own units. Empty if the model has none.
+
+        `kind` is "shared", for the effect of `adjust` on an `outcome`, or "odds ratio", for that of `gating`
+        on being in `cluster` rather than in cluster 0. `covariate` and `term` say what it is an effect of.
+        The `estimate` has a 95% interval, `lower` to `upper`, and Wald's `p`.
+        """
+        return effects_frame(self._clustering)
+
+    @cached_property
     def observations(self) -> pd.DataFrame:
         """The prepared values, a row each: `id`, `condition`, `time`, `replicate`, `value`."""
         return observations_frame(self._clustering)
@@ -187,10 +201,38 @@ class Result:
         DataFrame
             Laid out as `curves`.
         """
-        recipe = self._clustering.recipe
-        points = points_frame(points_at(recipe.points, times))
+        points = points_frame(points_at(self._clustering.recipe.points, times))
         curves = curves_frame(self._clustering, points, patterns=patterns, level=level)
-        outside = recipe.design.outside(points)
+        return self._without_outer_bands(curves, points)
+
+    def unit_curves(
+        self, ids: object = None, times: Iterable[Time] | None = None, *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Each unit's own curve: its clusters' curves, its shared effects and its own departure from them.
+
+        Parameters
+        ----------
+        ids : id or list of ids, optional
+            The default is every clustered unit.
+        times : list of numbers, optional
+            As for `curves_at`. The default is each unit's own times. A covariate in `adjust` keeps the value
+            that it last had.
+        level : float
+            The probability inside the band, which is for the curve, not for a new measurement.
+
+        Returns
+        -------
+        DataFrame
+            `id`, `condition`, `time`, `mean`, `lower` and `upper`.
+        """
+        level = real_number(level, "level", "between 0 and 1", lambda x: 0 < x < 1)
+        if times is None:
+            return unit_curves_frame(self._clustering, ids, None, level)
+        points = points_frame(points_at(self._clustering.recipe.points, times))
+        return self._without_outer_bands(unit_curves_frame(self._clustering, ids, points, level), points)
+
+    def _without_outer_bands(self, curves: pd.DataFrame, points: pd.DataFrame) -> pd.DataFrame:
+        outside = self._clustering.recipe.design.outside(points)
         if outside.any():
             places = (f"{t:g} in {c}" if c else f"{t:g}" for c, t in points[outside].itertuples(index=False))
             Notes().warn(
@@ -243,4 +285,6 @@ class Result:
         """
         # The tables are written as the user holds them, with any columns that were added.
         tables = {name: table for name in TABLES if (table := getattr(self, name)) is not None}
+        if self.effects.empty:
+            del tables["effects"]
         write_result(self._clustering, tables, folder, overwrite=overwrite, report=report, figures=figures)

@@ -50,7 +50,7 @@ def cluster(
     replicate: str | None = None,
     long: bool = False,
     unit: str | None = None,
-    value: str | None = None,
+    value: str | Sequence[str] | None = None,
     encoding: str | None = None,
     zeros: Zeros = "auto",
     adjust: str | Sequence[str] | None = None,
@@ -64,6 +64,8 @@ def cluster(
     covariates: Source | None = None,
     gating: Gating | None = None,
     covariance: Literal["auto", "learned", "fixed"] = "auto",
+    equal_variances: bool = False,
+    autocorrelation: bool = False,
     patterns: int | None = None,
     gene_sets: GeneSetSource | None = None,
     stability: int | None = None,
@@ -83,8 +85,10 @@ def cluster(
         several columns, and `condition=[]` pools all samples of a time as replicates.
     long : bool
         The table is in long form. Giving `value` says so too.
-    unit, value : str, optional
-        The column of ids, and a long table's column of values.
+    unit : str, optional
+        The column of ids.
+    value : str or list of str, optional
+        A long table's column of values, or one for each of several outcomes.
     encoding : str, optional
         The code page of text files that are not Unicode, such as "gbk", "cp932" or "cp1251".
     zeros : {"auto", "missing", "values"}
@@ -92,6 +96,7 @@ def cluster(
         above zero.
     adjust : str or list of str, optional
         Columns of the sample sheet, such as a batch or a donor, whose effect is removed from each unit.
+        Or columns of a long table, each with one effect that all clusters share; see `Result.effects`.
     sample_checks : bool
         Warn of the samples that `Result.sample_checks` flags.
     counts : bool
@@ -114,6 +119,10 @@ def cluster(
     covariance : {"auto", "learned", "fixed"}
         The covariance within a cluster: learned from the data, or only what the design expresses.
         By default the evidence decides.
+    equal_variances : bool
+        All clusters have the same variances.
+    autocorrelation : bool
+        Errors are correlated as exp(−|t − t'|/ℓ) within a unit's series, and ℓ is learned.
     patterns : int, optional
         The number of coarse groups of clusters. The default is the model's `n_patterns_`.
     gene_sets : path, DataFrame or dict, optional
@@ -141,7 +150,8 @@ def cluster(
     [30, 20]
     """
     follow_up = FollowUp(patterns, gene_sets, stability).checked()
-    model = MLMM(random_state=0, covariance=covariance).set_params(**model_options)
+    model = MLMM(random_state=0, covariance=covariance, equal_variances=equal_variances)
+    model.set_params(**model_options)
     request = Request(
         table=table,
         samples=samples,
@@ -163,6 +173,8 @@ def cluster(
         design=design,
         covariates=covariates,
         gating=gating,
+        autocorrelation=autocorrelation,
+        covariance=_covariance_for(model),
     )
     return run(request, model, follow_up)
 
@@ -251,11 +263,13 @@ def split_options(table: Source | Table, options: dict[str, Any]) -> tuple[Reque
     others = dict(options)
     own = {f.name: others.pop(f.name) for f in dataclasses.fields(Request) if f.name in others}
     follow_up = FollowUp(*(others.pop(name, None) for name in FollowUp._fields)).checked()
-    return (
-        Request(table=table, **own),
-        MLMM(random_state=0, covariance="auto").set_params(**others),
-        follow_up,
-    )
+    model = MLMM(random_state=0, covariance=own.pop("covariance", "auto")).set_params(**others)
+    return Request(table=table, covariance=_covariance_for(model), **own), model, follow_up
+
+
+def _covariance_for(model: MLMM) -> str | None:
+    """The paper's algorithms learn no covariance, and a table is prepared accordingly."""
+    return "fixed" if model._settings().is_papers else model.covariance
 
 
 def assign(model: MLMM, where: str, reading: Reading, follow_up: FollowUp) -> Clustering:
@@ -277,6 +291,11 @@ def solve(problem: PreparedStudy, model: MLMM, patterns: int | None, sets: Match
     """Fit the model to a problem."""
     model.fit(problem.data())
     problem.notes.add(f"The covariance within a cluster is {model.covariance_}.")
+    chose_one = model.n_components_ == 1 and model.n_components is None and model.max_components != 1
+    if chose_one and model.covariance_ == "learned":
+        problem.notes.add(
+            "The units vary as one population does. To divide them anyway, ask for a number of clusters."
+        )
     if not model.converged_:
         problem.notes.warnings.append("the fit stopped before it had converged")
     if n_empty := model.n_components_ - len(set(model.labels_.tolist())):

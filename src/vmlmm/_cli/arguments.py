@@ -94,7 +94,7 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add("--replicate", metavar="COL", help="column of replicates")
     add("--long", action="store_true", help="TABLE has a row per observation")
     add("--unit", metavar="COL", help="column of ids")
-    add("--value", metavar="COL", help="column of values in a long table")
+    add("--value", metavar="COL[,COL]", help="column of values in a long table, or one per outcome")
     add("--covariates", metavar="FILE", help="a row per unit, on which cluster weights depend")
     add("--gene-sets", metavar="FILE", help="GMT file, or table of set and gene, to test in each group")
     add("--encoding", metavar="NAME", help="code page of text files that are not Unicode, such as gbk")
@@ -144,7 +144,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         metavar="COL[,COL]",
         type=_columns,
         action="extend",
-        help="columns of the sheet, such as batch, whose effect is removed",
+        help="columns to allow for: a batch in the sheet, or covariates in a long table",
     )
     add("--counts", action="store_true", help="raw counts: normalise, filter and transform them")
     add(
@@ -190,6 +190,8 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         default="auto",
         help="within a cluster (default: by the evidence)",
     )
+    add("--equal-variances", action="store_true", help="the same variances in all clusters")
+    add("--autocorrelation", action="store_true", help="errors are correlated along a unit's times")
     add(
         "--gating",
         metavar="COL[:KIND][,...]",

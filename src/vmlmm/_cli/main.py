@@ -144,6 +144,7 @@ def _fit(arguments: Namespace, console: _Console) -> None:
         n_components=arguments.clusters,
         max_components=arguments.max_clusters,
         covariance=arguments.covariance,
+        equal_variances=arguments.equal_variances,
         n_init=arguments.n_init,
         checkpoint=arguments.checkpoint,
     )

@@ -21,7 +21,9 @@ from vmlmm._utils.extras import MissingExtraError, require
 
 MODEL, REPORT, SUMMARY = "model.npz", "report.html", "summary.json"
 _ALWAYS = ("clusters", "probabilities", "pattern_probabilities", "curves", "pattern_curves", "group_summary")
-TABLES = (*_ALWAYS, "enrichment")
+# How each optional table begins, since users give these names to files of their own.
+_OPTIONAL = {"enrichment": b"level\tgroup\tterm\t", "effects": b"kind\tcovariate\tterm\t"}
+TABLES = (*_ALWAYS, *_OPTIONAL)
 _FILES = (*(f"{name}.tsv" for name in _ALWAYS), SUMMARY, MODEL, REPORT)
 
 # A sign alone, or before a plain number, starts no formula.
@@ -71,7 +73,7 @@ def write_result(
         clustering, {**tables, "clusters": with_annotations(tables["clusters"], clustering)}, path
     )
     if overwrite:
-        _remove_outdated(path, keep_enrichment="enrichment" in tables)
+        _remove_outdated(path, tables)
     earlier_report = (path / REPORT).exists()
     try:
         if not (report and _write_report(clustering, path)):
@@ -98,17 +100,18 @@ def _write_report(clustering: Clustering, path: Path) -> bool:
     return True
 
 
-def _remove_outdated(path: Path, *, keep_enrichment: bool) -> None:
+def _remove_outdated(path: Path, tables: Mapping[str, pd.DataFrame]) -> None:
     """Remove the optional files of an earlier run, which describe other clusters."""
     for name in FILE_NAMES:
         if (path / name).is_file():
             (path / name).unlink()
-    enrichment = path / "enrichment.tsv"
-    if not keep_enrichment and enrichment.is_file():
-        with enrichment.open("rb") as file:
-            ours = file.read(64).startswith(b"level\tgroup\tterm\t")  # users give that name to their own
-        if ours:
-            enrichment.unlink()
+    for name, start in _OPTIONAL.items():
+        table = path / f"{name}.tsv"
+        if name not in tables and table.is_file():
+            with table.open("rb") as file:
+                ours = file.read(64).startswith(start)
+            if ours:
+                table.unlink()
 
 
 def _write_together(clustering: Clustering, tables: Mapping[str, pd.DataFrame], path: Path) -> None:

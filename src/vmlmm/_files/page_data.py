@@ -22,6 +22,7 @@ _MOST_ANNOTATION_CHARACTERS = 2_500_000
 
 
 def page_data(clustering: Clustering) -> dict[str, Any]:
+    clustering = clustering.on_one_scale
     axis, points = time_axis(clustering), drawing_points(clustering)
     ticks = axis.ticks()
     curves = {}

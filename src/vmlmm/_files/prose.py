@@ -9,6 +9,7 @@ import scipy
 
 from vmlmm._results.clustering import CORE_PROBABILITY, OUTLIER_WEIGHT, Clustering
 from vmlmm._results.enrichment import SIGNIFICANT
+from vmlmm._results.fit_measures import cohort_variances
 from vmlmm._results.groups import STABLE
 from vmlmm._study.basis import Basis
 from vmlmm._utils.wording import counted
@@ -66,14 +67,23 @@ def _model(clustering: Clustering) -> Iterator[str]:
     )
     random = f", plus random effects for {_in_words(design.V)}" if design.V else ""
     yield f"A cluster's mean curve had {_in_words(design.X)}{random}."
+    cohort, learned = clustering.recipe.cohort, model.covariance_ == "learned"
     if design.W:
-        yield f"Each {noun} departed from it by random effects for {_in_words(design.W)}."
+        psi = ", with a full covariance that the clusters shared up to a factor" if cohort and learned else ""
+        yield f"Each {noun} departed from it by random effects for {_in_words(design.W)}{psi}."
+    if cohort and cohort.adjust:
+        yield f"All clusters shared the effects of {', '.join(each.name for each in cohort.adjust)}."
     errors = "Gaussian" if np.isinf(model.df_) else f"Student-t with {model.df_:.3g} degrees of freedom"
-    if model.covariance_ == "learned":
+    if learned and not cohort:
         yield f"Errors were {errors}, with a covariance over the samples that was learned from the data."
     else:
         blocks = "" if design.error is None else f" and {design.design.error}"
         yield f"Errors were {errors}, with a variance for each cluster{blocks}."
+    if cohort and cohort.autocorrelation:
+        reach = cohort_variances(clustering)["autocorrelation_range"]
+        yield f"Their correlation fell exponentially with the time between them, with a range of {reach:.3g}."
+    if model.equal_variances:
+        yield "Variances were held equal in all clusters."
     if covariates := clustering.recipe.covariates:
         yield f"The probability of membership depended on {', '.join(each.name for each in covariates)}."
     most = f" up to {model.max_components}" if model.max_components else ""

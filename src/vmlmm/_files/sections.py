@@ -6,6 +6,10 @@ import numpy as np
 import pandas as pd
 
 from vmlmm._results.clustering import OUTLIER_WEIGHT, Clustering
+from vmlmm._results.effects import effects_frame
+from vmlmm._results.fit_measures import entropy, mean_probabilities
+
+_MOST_COLUMNS = 12
 
 
 class TableSection(NamedTuple):
@@ -18,7 +22,11 @@ class TableSection(NamedTuple):
 
 def further_tables(clustering: Clustering) -> list[TableSection]:
     """The sections that follow the clusters, in order."""
-    return [section for build in (_outliers,) if (section := build(clustering)) is not None]
+    return [
+        section
+        for build in (_effects, _classification, _outliers)
+        if (section := build(clustering)) is not None
+    ]
 
 
 def sample_table(clustering: Clustering) -> pd.DataFrame | None:
@@ -29,6 +37,32 @@ def sample_table(clustering: Clustering) -> pd.DataFrame | None:
     checks = checks.sort_values("flag", key=lambda flags: flags == "", kind="stable")
     table = checks.rename_axis("sample").reset_index().dropna(axis=1, how="all")
     return table.rename(columns=str.capitalize)
+
+
+def _effects(clustering: Clustering) -> TableSection | None:
+    effects = effects_frame(clustering)
+    if effects.empty:
+        return None
+    used = [name for name, column in effects.items() if column.notna().any() and (column != "").any()]
+    caption = (
+        "In each covariate's own units, with 95% intervals. A shared effect is the same in all clusters. "
+        "An odds ratio is that of being in the cluster rather than in cluster 0."
+    )
+    return TableSection("Effects", caption, effects[used].rename(columns=str.capitalize))
+
+
+def _classification(clustering: Clustering) -> TableSection | None:
+    separation = entropy(clustering)
+    if separation is None or clustering.noun != "subject" or clustering.n_clusters > _MOST_COLUMNS:
+        return None
+    frame = pd.DataFrame(mean_probabilities(clustering).round(3)).add_prefix("Probability of ")
+    frame.insert(0, "Subjects", np.bincount(clustering.labels, minlength=len(frame)))
+    frame.insert(0, "Cluster", frame.index)
+    caption = (
+        f"The mean probabilities of each cluster's members. The entropy is {separation:.2f}, where 1 is "
+        f"full separation, and the log likelihood is {clustering.log_likelihood:,.2f}."
+    )
+    return TableSection("Classification", caption, frame)
 
 
 def _outliers(clustering: Clustering) -> TableSection | None:

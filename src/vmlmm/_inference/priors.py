@@ -247,7 +247,7 @@ def resolve(
 
 
 def for_cohort(prior: WorkingPrior, priors: Priors | None, U: Floats | None) -> WorkingPrior:
-    """With a learned Ψ, a cluster costs less: for its weight, and for cluster effects that it does not need."""
+    """With a learned Ψ, a cluster costs less: for its weight, and for cluster effects it does not need."""
     priors, scale = priors or Priors(), prior.scale.copy()
     if priors.scale_b is None:
         scale[TAU_B] *= SMOOTHER

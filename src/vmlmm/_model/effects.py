@@ -65,7 +65,8 @@ def gating_rows(frame: pd.DataFrame, covariates: Sequence[Mapping[str, Any]]) ->
         name, categories = covariate["name"], covariate["categories"]
         if name not in frame.columns:
             raise InputError(
-                f"the covariates lack the column {name!r}: the model has {listing(c['name'] for c in covariates)}"
+                f"the covariates lack the column {name!r}: "
+                f"the model has {listing(c['name'] for c in covariates)}"
             )
         values = frame[name]
         if categories:
@@ -75,7 +76,8 @@ def gating_rows(frame: pd.DataFrame, covariates: Sequence[Mapping[str, Any]]) ->
             text = values.map(lambda value: f"{value:g}" if isinstance(value, float) else str(value))
             if not (values := text.map(known)).notna().all():
                 raise InputError(
-                    f"covariate {name!r} has no category {listing(text[values.isna()], 1)}: it has {listing(categories)}"
+                    f"covariate {name!r} has no category {listing(text[values.isna()], 1)}: "
+                    f"it has {listing(categories)}"
                 )
         else:
             values = pd.Series(numbers(values, f"covariate {name!r}"))

@@ -36,7 +36,7 @@ class MLMM(Estimator):
         At most this many.
     covariance : {"auto", "learned", "fixed"}, optional
         The covariance within a cluster. "learned" is a matrix that all clusters share: over the samples of
-        a matrix, or over the unit effects of ragged data. "fixed" is only what W and the error blocks express.
+        a matrix, or over the unit effects of ragged data. "fixed" is only what the design expresses.
         With "auto" the evidence decides. By default it does so for a bare matrix, while a `Data` is fitted
         as it is spelled out.
     equal_variances : bool
@@ -344,7 +344,8 @@ class MLMM(Estimator):
         elif covariates:
             message = (
                 "the model was fitted to a table, so an array is taken for its internal columns (a one, then "
-                f"indicators and scaled polynomials): give a DataFrame of {listing(c['name'] for c in covariates)}"
+                "indicators and scaled polynomials): "
+                f"give a DataFrame of {listing(c['name'] for c in covariates)}"
             )
             if matrix(U, "U", None, "unit").shape[1] != delta.shape[1]:
                 raise InputError(message)

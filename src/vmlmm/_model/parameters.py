@@ -16,10 +16,11 @@ class NotFittedError(InputError, AttributeError):
 
 def not_fitted() -> NotFittedError:
     """The error, which is scikit-learn's too for a program that has imported that."""
-    kind = NotFittedError
+    kind: Any = NotFittedError
     if (theirs := sys.modules.get("sklearn.exceptions")) is not None:
         kind = type(kind.__name__, (kind, theirs.NotFittedError), {})
-    return kind("the model is not fitted yet: call fit first")
+    error: NotFittedError = kind("the model is not fitted yet: call fit first")
+    return error
 
 
 class Estimator:

@@ -24,11 +24,14 @@ _TAIL = 0.025  # the share of a cohort's visits, at each end, where its curve is
 
 def changes_frame(clustering: Clustering, level: Level) -> pd.DataFrame:
     """A row for each group. What the study or the design cannot show is left empty."""
+    clustering = clustering.on_one_scale
     design, labels = clustering.recipe.design, clustering.group_labels(level)
     patterns = clustering.n_patterns if level == "pattern" else None
     points = _points(clustering)
     X, _, V, _ = replace(design, W=(), error=None).matrices(points)
-    means = clustering.model.curves(X=X, V=V, patterns=patterns).mean
+    centre, scale = clustering.scales(points)
+    means = centre + scale * clustering.model.curves(X=X, V=V, patterns=patterns).mean
+    X, V = X * scale[:, None], None if V is None else V * scale[:, None]
     groups = np.arange(len(means))
 
     keep = pd.Series(labels).groupby(labels).cumcount().to_numpy() < _MOST_MEMBERS
@@ -38,12 +41,13 @@ def changes_frame(clustering: Clustering, level: Level) -> pd.DataFrame:
         means = np.where(_followed(study, labels, points, len(groups)), means, np.nan)
     elif len(labels) and study.has_replicates:
         shared = _replicate_variance(study, labels, len(groups))
-    noise = _noise(clustering, level)
+    noise = _noise(clustering, level) * scale.mean()
 
     terms = [basis.term for basis in design.X + design.V]
+    by_condition = any("condition" in term._by for term in terms) and not clustering.has_outcomes
     comparisons = {
         ("time_change", "changes"): ("condition", any(term._kind != "intercept" for term in terms)),
-        ("condition_difference", "differs"): ("time", any("condition" in term._by for term in terms)),
+        ("condition_difference", "differs"): ("time", by_condition),
     }
     frame = pd.DataFrame(index=groups)
     for (size_name, verdict_name), (fixed, expressible) in comparisons.items():

@@ -97,6 +97,44 @@ class Clustering:
         return sure & (self.model.unit_weights_ >= OUTLIER_WEIGHT) if self.fitted else sure
 
     @cached_property
+    def log_likelihood(self) -> float:
+        """Of the prepared values, with the components at their estimates."""
+        if not len(self.labels):
+            return 0.0
+        scale = self.scales(self.study.samples)[1][self.study.columns]
+        return float(self.model.score_samples(self.prepared.data()).sum() - np.log(scale).sum())
+
+    def scales(self, points: pd.DataFrame) -> tuple[Floats, Floats]:
+        """The centre and scale that turn the model's values at these points into the prepared ones."""
+        if self.recipe.cohort is None:
+            return np.zeros(len(points)), np.ones(len(points))
+        return self.recipe.cohort.scales(points["condition"])
+
+    @property
+    def has_outcomes(self) -> bool:
+        """Whether the conditions are different measures, whose values cannot be compared."""
+        cohort = self.recipe.cohort
+        return cohort is not None and (bool(self.recipe.layout.outcomes) or cohort.scales_differ)
+
+    @cached_property
+    def on_one_scale(self) -> "Clustering":
+        """The record with each outcome standardised, so that one axis can show them all."""
+        cohort, study = self.recipe.cohort, self.study
+        if cohort is None or not self.has_outcomes:
+            return self
+        centre, scale = (part[study.columns] for part in self.scales(study.samples))
+        outcomes = tuple(replace(outcome, centre=0.0, scale=1.0) for outcome in cohort.outcomes)
+        layout = self.recipe.layout
+        layout = replace(
+            layout,
+            roles=replace(layout.roles, value="standardised value"),
+            outcomes=tuple(outcome.condition for outcome in outcomes),
+        )
+        recipe = replace(self.recipe, cohort=replace(cohort, outcomes=outcomes), layout=layout)
+        prepared = replace(self.prepared, recipe=recipe, study=replace(study, y=(study.y - centre) / scale))
+        return replace(self, recipe=recipe, prepared=prepared)
+
+    @cached_property
     def enrichment(self) -> pd.DataFrame | None:
         if self.gene_sets is None:
             return None

@@ -63,7 +63,9 @@ def curves_frame(
     )
     frame = points.iloc[np.tile(np.arange(len(points)), len(mean))].reset_index(drop=True)
     frame.insert(0, "pattern" if patterns else "cluster", np.repeat(np.arange(len(mean)), len(points)))
-    return frame.assign(mean=mean.ravel(), lower=lower.ravel(), upper=upper.ravel())
+    centre, scale = clustering.scales(points)
+    mean, lower, upper = ((centre + scale * part).ravel() for part in (mean, lower, upper))
+    return frame.assign(mean=mean, lower=lower, upper=upper)
 
 
 def observations_frame(clustering: Clustering) -> pd.DataFrame:

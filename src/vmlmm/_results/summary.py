@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from vmlmm._results.clustering import LEVELS, Clustering
+from vmlmm._results.fit_measures import cohort_variances, entropy, mean_probabilities
 from vmlmm._version import __version__
 
 
@@ -20,11 +21,15 @@ def summarize(clustering: Clustering) -> dict[str, Any]:
         "n_samples": len(clustering.study.samples),
         "n_observations": len(clustering.study.y),
         "log_evidence": model.log_evidence_,
+        "log_likelihood": clustering.log_likelihood,
+        "entropy": entropy(clustering),
         "converged": model.converged_,
         "covariance": model.covariance_,
         "df": model.df_,
         "cluster_sizes": np.bincount(clustering.labels, minlength=clustering.n_clusters),
         "cluster_patterns": clustering.cluster_patterns,
+        "mean_probabilities": [None if np.isnan(row[0]) else row for row in mean_probabilities(clustering)],
+        **cohort_variances(clustering),
         "evidence_by_k": dict(sorted(model.evidence_by_k_.items())),
         "seed": options["random_state"],
         "version": __version__,

@@ -1,4 +1,4 @@
-"""The search of a cohort. Ψ can swallow a cluster or shrink to fit a split, so each k is judged with it free."""
+"""A cohort's search. Ψ can swallow a cluster or shrink to fit a split, so each k is judged with it free."""
 
 import math
 from dataclasses import replace

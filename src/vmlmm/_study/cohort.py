@@ -44,12 +44,18 @@ class Cohort:
     autocorrelation: bool
     centred: bool
 
+    @property
+    def scales_differ(self) -> bool:
+        centres, scales = np.array([(outcome.centre, outcome.scale) for outcome in self.outcomes]).T
+        return bool(scales.max() > 2 * scales.min() or np.ptp(centres) > 3 * scales.max())
+
     def outcome_of(self, conditions: "pd.Series[str]") -> Ints:
         known = pd.Index([outcome.condition for outcome in self.outcomes], dtype=object)
         found = known.get_indexer(pd.Index(conditions, dtype=object))
         if (found < 0).any():
             raise InputError(
-                f"the model has no outcome {listing(conditions[found < 0].unique())}: it knows {listing(known)}"
+                f"the model has no outcome {listing(conditions[found < 0].unique())}: "
+                f"it knows {listing(known)}"
             )
         return found.astype(np.int64)
 
@@ -73,7 +79,8 @@ class Cohort:
         times = numeric_times(samples["time"])
         if np.isnan(times).any():
             raise InputError(
-                f"autocorrelation needs numeric times, but there is {listing(samples['time'][np.isnan(times)], 1)}"
+                "autocorrelation needs numeric times, "
+                f"but there is {listing(samples['time'][np.isnan(times)], 1)}"
             )
         labels = samples.groupby(["condition", "replicate"], sort=False).ngroup().to_numpy().astype(np.int64)
         return Series(S, times[study.columns], labels[study.columns], self.centred)
@@ -142,7 +149,7 @@ def _covariate_rows(loaded: Loaded, study: Study, names: Sequence[str]) -> pd.Da
 
 
 def check_shared_effects(cohort: Cohort, study: Study, columns: Floats, curve: Floats) -> None:
-    """Refuse a covariate that the curves, whose design at each sample is `curve`, or the others account for."""
+    """Refuse a covariate that the others, or the curves with their design `curve` by sample, account for."""
     cells = np.arange(len(study.y))[:: 1 + len(study.y) // 20_000]
     known, start = curve[study.columns[cells]], 0
     for covariate in cohort.adjust:
@@ -155,7 +162,8 @@ def check_shared_effects(cohort: Cohort, study: Study, columns: Floats, curve: F
         left = own - known @ np.linalg.lstsq(known, own, rcond=1e-10)[0]
         if own.size and np.linalg.svd(left / np.linalg.norm(own, axis=0), compute_uv=False).min() < 1e-6:
             raise InputError(
-                f"adjust: the effect of {covariate.name!r} cannot be told from that of time or of the other covariates"
+                f"adjust: the effect of {covariate.name!r} cannot be told "
+                "from that of time or of the other covariates"
             )
         known = np.hstack([known, own])
 

@@ -45,6 +45,11 @@ def load_long(
     adjust: Sequence[str] = (),
 ) -> Loaded:
     frame = records(source, notes, encoding)
+    # A list as a command line gives it, unless one column has that very name.
+    given = (roles.value or "").strip().lower()
+    if "," in given and not outcomes and given not in {name.strip().lower() for name in frame.columns}:
+        outcomes = [name.strip() for name in str(roles.value).split(",")]
+        roles = replace(roles, value=outcomes[0])
     roles = check_roles(frame, roles, "the table")
     outcomes = [
         find_column(frame, name, "the table")

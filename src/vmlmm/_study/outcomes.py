@@ -60,7 +60,7 @@ def stack(frame: pd.DataFrame, values: Sequence[str]) -> tuple[pd.DataFrame, Flo
 def with_stacked_outcomes(
     frame: pd.DataFrame, roles: Roles, y: Floats, notes: Notes, *, chosen: bool
 ) -> Roles:
-    """Take a column that tells apart a unit's values at one time for a condition, unless that was `chosen`."""
+    """Take a column that tells apart a unit's values at one time for a condition, unless `chosen`."""
     keys = [name for name in (roles.unit, roles.time, *(roles.condition or ())) if name]
     repeated = frame.duplicated(keys, keep=False).to_numpy()
     if repeated.mean() < 0.1:

@@ -165,7 +165,7 @@ def pose(request: Request) -> PreparedStudy:
     notes.add(f"Read {counted(len(loaded.ids), 'unit')}: {_shape(loaded.study)}.")
     if not request.counts and not warn_if_unlogged(loaded.study, notes, long=request.is_long):
         warn_of_piles(loaded.study, notes, zeros_are_values=request.zeros == "values")
-    is_cohort = _is_cohort(request, loaded.study)
+    is_cohort = _is_cohort(request, loaded.study) or bool(loaded.layout.outcomes)
     preparation, (study, reasons, screened) = fit_preparation(
         loaded.study,
         loaded.layout.factors,
@@ -279,10 +279,10 @@ def pose_again(reading: Reading, recipe: Recipe) -> PreparedStudy:
 
 
 def _is_cohort(request: Request, study: Study) -> bool:
-    """A long table is a cohort, unless its units share samples as genes do: counted, replicated or untimed."""
+    """A long table is a cohort unless its units share samples like genes: counted, replicated or untimed."""
     if not isinstance(request.autocorrelation, bool | np.bool_):
         raise InputError(f"autocorrelation must be True or False, not {request.autocorrelation!r}")
-    if request.autocorrelation or request.outcomes or (request.is_long and request.adjusted):
+    if request.autocorrelation or (request.is_long and request.adjusted):
         return True
     if (
         not request.is_long

@@ -106,11 +106,13 @@ def fit_preparation(
     if scale != "none" and study.has_dropout:
         if fixed:
             notes.warn(
-                "series that cover less time are centred about other times, and may cluster by that: do without covariance='fixed'"
+                "series that cover less time are centred about other times, and may cluster by that: "
+                "do without covariance='fixed'"
             )
         elif scale == "zscore":
             notes.warn(
-                "the series differ much in the time that they cover, and z-scores would cluster them by that: they are only centred, as with scale='center'"
+                "the series differ much in the time they cover, and z-scores would cluster them by that: "
+                "they are only centred, as with scale='center'"
             )
             scale = "center"
     check_confounding(study, factors, notes, refuse=True)

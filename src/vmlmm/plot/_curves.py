@@ -41,7 +41,7 @@ def curves(result: ResultLike, *, patterns: bool = False, figure: "Figure | None
     >>> sorted(axes.get_title("right") for axes in vmlmm.plot.curves(result).axes)
     ['n=20', 'n=30']
     """
-    clustering = clustering_of(result)
+    clustering = clustering_of(result).on_one_scale
     axis, study = time_axis(clustering), clustering.study
     order = (
         np.arange(clustering.n_patterns)

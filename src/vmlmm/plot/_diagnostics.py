@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from vmlmm._inference.gating import probabilities as gating_probabilities
 from vmlmm._results.clustering import Clustering, ResultLike, clustering_of
 from vmlmm._study.covariates import Covariate, gating_matrix
 from vmlmm.plot._content import leaf_order
@@ -90,8 +91,9 @@ def evidence(result: ResultLike, *, figure: "Figure | None" = None) -> "Figure":
     'number of clusters'
     """
     clustering = clustering_of(result)
-    best = (clustering.n_clusters, clustering.model.log_evidence_)
-    met = np.array(sorted((dict([best]) | clustering.model.evidence_by_k_).items()))
+    k, model = clustering.n_clusters, clustering.model
+    best = (k, model.evidence_by_k_.get(k, model.log_evidence_))
+    met = np.array(sorted((dict([best]) | model.evidence_by_k_).items()))
     near = met[np.abs(met[:, 0] - best[0]) <= 5]
     views = [met, near] if len(met) >= len(near) + 4 and len(near) > 2 else [met]
     figure = sized_figure(figure, 5.5 * len(views), 3.2)
@@ -157,7 +159,7 @@ def _draw_gating(axes: "Axes", clustering: Clustering, covariate: Covariate) -> 
     values[covariate.name] = steps
     U = gating_matrix(covariates, values)
     assert U is not None
-    probabilities = clustering.model.predict_gating(U)
+    probabilities = gating_probabilities(U, clustering.model.posterior_.delta, len(U))
     axes.set_xlabel(literal(covariate.clock.title(covariate.name), 50))
     if not covariate.categories and k <= len(COLOURS):
         for number in range(k):

@@ -58,7 +58,7 @@ def heatmap(
     >>> vmlmm.plot.heatmap(result).axes[1].images[0].get_array().shape
     (50, 4)
     """
-    clustering = clustering_of(result)
+    clustering = clustering_of(result).on_one_scale
     marks, names = find_marks(clustering, mark), _pattern_names(clustering) if terms else None
     inches = max(5.0, min(0.2 * clustering.n_clusters, 10.0), LINE * len(marks))
     figure = sized_figure(figure, WIDTH, inches + 2)
@@ -122,6 +122,8 @@ def _heatmap_values(clustering: Clustering, units: Ints) -> tuple[Floats, pd.Dat
         X, W, V, _ = recipe.design.matrices(points)
         keep = np.isin(np.arange(len(study.ids)), units)
         values = clustering.model.fitted_curves(clustering.prepared.data(keep), X=X, W=W, V=V)
+        centre, scale = clustering.scales(points)
+        values = centre + scale * values
         values[~within(points, subset(study, units))] = np.nan
         return values[np.argsort(np.argsort(units))], points
     shown, axis = subset(study, units), time_axis(clustering)

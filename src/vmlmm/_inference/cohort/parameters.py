@@ -37,7 +37,7 @@ def _cut(rows: Floats, *shapes: tuple[int, ...]) -> list[Floats]:
 
 @dataclass(frozen=True)
 class Parameters:
-    """q(θ_j) and the variances in `parts`, q(γ), the modes of Ψ, ℓ and δ, and ν. ℓ is zero if there is none."""
+    """q(θ_j) and the variances in `parts`, q(γ), the modes of Ψ, ℓ and δ, and ν. ℓ is zero if unused."""
 
     parts: Components
     gamma: Floats

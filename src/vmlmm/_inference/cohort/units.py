@@ -26,7 +26,7 @@ class CohortUnits:
         self.n_effects, self.n_blocks, self.free_level = rows.W.shape[1], n_blocks, series.centred
         self.n_means = self.design.shape[1] - self.n_effects
         self.own = np.column_stack([series.S, (data.y - prior.centre(rows)[self.row]) / prior.y_scale])
-        # Where times are irregular most rows are used once, and they are read fastest in the order of the visits.
+        # At irregular times most rows are used once, and are read fastest in the order of the visits.
         used = pd.unique(self.row[spans(data.indptr, self.order)[1]])
         number = np.zeros(len(self.block), np.int32)
         number[used] = np.arange(len(used))

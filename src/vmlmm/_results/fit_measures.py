@@ -1,0 +1,49 @@
+"""What a paper reports of a fit: how well it separates the units, and a cohort's variances."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from vmlmm._results.clustering import Clustering
+from vmlmm._study.points import points_frame
+from vmlmm._utils.arrays import Floats
+
+
+def entropy(clustering: Clustering) -> float | None:
+    """One less the mean entropy of the memberships over log k: 1 if every unit is sure of its cluster."""
+    q = clustering.responsibilities
+    if clustering.n_clusters == 1 or not len(q):
+        return None
+    return float(1 - special.entr(q).sum() / (len(q) * np.log(clustering.n_clusters)))
+
+
+def mean_probabilities(clustering: Clustering) -> Floats:
+    """Row j has the mean probabilities of the members of cluster j, or NaN if it has none."""
+    k, labels = clustering.n_clusters, clustering.labels
+    sums = np.column_stack([np.bincount(labels, column, k) for column in clustering.responsibilities.T])
+    sizes = np.bincount(labels, minlength=k)
+    return np.asarray(sums / np.where(sizes > 0, sizes, np.nan)[:, None])
+
+
+def cohort_variances(clustering: Clustering) -> dict[str, Any]:
+    """By cluster: the covariance of the unit effects and the errors' standard deviations; and ℓ."""
+    fitted, design = clustering.model._fitted.cohort, clustering.recipe.design
+    if fitted is None:
+        return {}
+    posterior, points = clustering.model.posterior_, points_frame(clustering.recipe.points)
+    _, W, _, blocks = design.matrices(points)
+    scale = clustering.scales(points)[1]
+
+    def scale_of(columns: Floats) -> Floats:
+        return np.asarray(scale @ (columns != 0) / np.maximum((columns != 0).sum(axis=0), 1))
+
+    n_blocks = posterior.error_variance.shape[1]
+    of_blocks = scale_of(np.eye(n_blocks)[np.zeros(len(points), int) if blocks is None else blocks])
+    variances: dict[str, Any] = {"error_sd": np.sqrt(posterior.error_variance) * of_blocks}
+    if W is not None:
+        psi = fitted.parameters.psi * np.outer(scale_of(W), scale_of(W))
+        variances["unit_covariance"] = posterior.variance_a[:, None, None] * psi
+    if fitted.parameters.range:
+        variances["autocorrelation_range"] = fitted.parameters.range
+    return variances
