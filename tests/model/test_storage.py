@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import ALGORITHMS
 
+import vmlmm
 from vmlmm import MLMM, Data, InputError, Priors, simulate
 from vmlmm._model import storage
 
@@ -83,6 +84,14 @@ def test_a_file_of_each_format_still_opens(version):
         np.testing.assert_allclose(model.score_samples(data), units["scores"], rtol=1e-9)
     np.testing.assert_allclose(model.predict_proba(data), model.responsibilities_, atol=1e-9)
     assert model.ids_[:3].tolist() == ["NA", "007", "é"]
+
+
+@pytest.mark.parametrize(("name", "log_likelihood"), [("learned", -268.114927), ("cohort", -2812.373836)])
+def test_the_models_of_tables_that_format_2_added_still_open(name, log_likelihood):
+    result = vmlmm.predict(SAVED / f"format2_{name}.npz", SAVED / f"format2_{name}.tsv")
+    np.testing.assert_allclose(result.probabilities, result.model.responsibilities_, atol=1e-4)
+    assert result.summary["covariance"] == "learned"
+    assert result.summary["log_likelihood"] == pytest.approx(log_likelihood, abs=1e-4)
 
 
 def contents(path):

@@ -12,7 +12,9 @@ from vmlmm._search.descent import FEW
 from vmlmm._search.refined import without_empty
 from vmlmm._search.state import Goal, State
 
-SURE = 0.87  # clusters are distinct if two draws of a unit's cluster agree this often
+# Clusters are distinct if two draws of a unit's cluster agree this often. A free R makes a continuum look
+# sure of itself, by one wide component among narrow ones: 0.88 on the genes of the cell cycle.
+SURE = 0.95
 ROUNDS = 8
 MOST_DF = 8.0  # the tails must now cover what R no longer does
 
