@@ -52,7 +52,7 @@ def test_reordering_samples_changes_no_result(counts, with_sheet):
 
 def test_irregular_times_get_a_spline_and_row_order_changes_nothing(visits):
     result = vmlmm.cluster(visits, **LONG)
-    assert "spline" in repr(result.design.X)
+    assert "spline" in repr(result.design.V)
     assert result.clusters.index.tolist() == visits["subject"].unique().tolist()
     assert agreement(result, np.arange(90) % 3) > 0.95
     shuffled = vmlmm.cluster(visits.sample(frac=1, random_state=0), **LONG)

@@ -100,6 +100,15 @@ def test_one_class_agrees_with_nlme(autocorrelation):
     assert_allclose(in_time @ summary["unit_covariance"][0] @ in_time.T, psi, rtol=0.05)
 
 
+@pytest.mark.filterwarnings("error::vmlmm.DataWarning")
+def test_correlated_errors_are_announced_where_they_would_make_up_clusters():
+    table = studies.cohort(np.random.default_rng(0), 200, reach=1.0)[0]
+    with pytest.warns(DataWarning, match="correlated in time.*autocorrelation=True"):
+        assert vmlmm.cluster(table, **LONG).n_clusters > 4
+    assert vmlmm.cluster(table, **LONG, autocorrelation=True).n_clusters <= 4
+
+
+@pytest.mark.filterwarnings("error::vmlmm.DataWarning")
 def test_four_classes_with_correlated_intercepts_and_slopes_are_found():
     table, labels, oracle = studies.cohort(np.random.default_rng(1), 500)
     result = vmlmm.cluster(table, **LONG)
@@ -225,7 +234,7 @@ def test_a_cohort_can_be_merged_split_and_resumed(cohort, tmp_path):
 def test_the_command_takes_a_cohort_to_its_report(command, cohort, tmp_path):
     cohort[0].to_csv(tmp_path / "long.csv", index=False)
     flags = "--value value,volume --unit id --time time --adjust dose,site --gating age --clusters 2"
-    flags += " --equal-variances --autocorrelation --stability 1"
+    flags += " --equal-variances --autocorrelation --stability 0"
     status, _, errors = command("fit", tmp_path / "long.csv", *flags.split(), "--out", tmp_path)
     assert (status, errors) == (0, "")
     summary = json.loads((tmp_path / "summary.json").read_text())

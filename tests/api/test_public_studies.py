@@ -18,8 +18,16 @@ COMMANDS = {
     "tcell58": ("expression.csv --samples samples.csv", 58, 340),
     "sparkling_lake": ("temperature.csv --samples samples.csv --gating date:3", 200, 20),
     "paquid": ("long.csv --long --unit ID --time age --value MMSE", 500, None),
-    "chickweight": ("long.csv --long --unit Chick --time Time --value weight --gating Diet", 50, 12),
-    "berkeley_growth": ("long.csv --long --unit child --time age --value height_cm", 93, 31),
+    "chickweight": (
+        "long.csv --long --unit Chick --time Time --value weight --gating Diet --autocorrelation",
+        50,
+        12,
+    ),
+    "berkeley_growth": (
+        "long.csv --long --unit child --time age --value height_cm --autocorrelation",
+        93,
+        31,
+    ),
 }
 
 

@@ -31,7 +31,7 @@ def trained(counts):
         .poisson(counts.table.iloc[:100] + 9 * counts.table.iloc[100:200].to_numpy())
         .repeat(2, axis=0)
     )
-    result = vmlmm.cluster(counts.table, samples=counts.sheet, counts=True, top=250)
+    result = vmlmm.cluster(counts.table, samples=counts.sheet, counts=True, top=250, n_components=12)
     assert (result.clusters["probability"] < 0.9).sum() > 10
     return result
 
@@ -55,7 +55,10 @@ def test_any_subset_of_genes_gets_its_training_probabilities(trained, counts):
 def test_new_libraries_are_brought_to_the_training_depth(trained, counts, prefix):
     deeper = (counts.table * np.tile([4, 1], 10)).add_prefix(prefix)
     sheet = counts.sheet.assign(sample=deeper.columns)
-    assert_same(vmlmm.predict(trained, deeper, samples=sheet), trained)
+    # Samples of other names get none of the fitted samples' own effects, and so other probabilities.
+    plain = vmlmm.predict(trained, counts.table.add_prefix(prefix), samples=sheet) if prefix else trained
+    assert_same(vmlmm.predict(trained, deeper, samples=sheet), plain)
+    assert_frame_equal(plain.observations[["value"]], trained.observations[["value"]])
 
 
 def test_the_depth_of_new_libraries_is_not_guessed_from_one_gene(trained, counts):

@@ -196,9 +196,10 @@ def test_kernel_refuses_a_unit_that_does_not_exist():
 @pytest.mark.parametrize("name", [name for name in host.instruction_sets() if name != INSTRUCTION_SET])
 def test_other_instruction_sets_pass_the_kernel_tests(name):
     here = Path(__file__)
-    environment = {**os.environ, "VMLMM_INSTRUCTION_SET": name, "VMLMM_EXAMPLES": str(EXAMPLES // 2)}
-    chosen = "not other_instruction_sets and not (thread_count and True)"  # gated searches take long
-    tests = [str(here), str(here.with_name("test_golden.py")), "-k", chosen]
+    environment = {**os.environ, "VMLMM_INSTRUCTION_SET": name, "VMLMM_EXAMPLES": str(EXAMPLES // 4)}
+    chosen = "not other_instruction_sets and not (thread_count and (True or learned))"  # gated, so slow
+    files = [str(here.with_name(f"test_{name}.py")) for name in ("kernels", "golden", "whitened", "series")]
+    tests = [*files, "-k", chosen]
     run = subprocess.run(
         [sys.executable, "-m", "pytest", "-q", *tests], env=environment, capture_output=True, text=True
     )

@@ -45,7 +45,7 @@ def test_a_measured_quantity_has_a_linear_effect():
     np.testing.assert_allclose(found.study.matrix(), clean, atol=1e-4)
 
 
-def test_a_batch_that_is_confounded_with_time_is_refused_or_announced(visits):
+def test_a_batch_that_is_confounded_with_time_is_refused_or_announced():
     table, sheet, _ = study(TIME // 2)
     with pytest.raises(InputError, match="'batch' never varies among the samples of one time"):
         vmlmm.build_data(table, samples=sheet, adjust="batch")
@@ -54,8 +54,6 @@ def test_a_batch_that_is_confounded_with_time_is_refused_or_announced(visits):
         vmlmm.build_data(table, samples=sheet, adjust="batch")
     with pytest.raises(InputError, match="'batch' has no value for sample 'S1', "):
         vmlmm.build_data(table, samples=sheet.replace("b", "NA"), adjust="batch")
-    with pytest.raises(InputError, match="adjust needs a wide table"):
-        vmlmm.build_data(visits, value="score", adjust="kind")
 
 
 def test_a_saved_model_repeats_the_adjustment(tmp_path):

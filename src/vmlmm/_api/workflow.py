@@ -10,6 +10,7 @@ from vmlmm._data.data import Data
 from vmlmm._model.estimator import MLMM
 from vmlmm._results.clustering import Clustering, record_clustering, with_stability
 from vmlmm._results.matching import MatchedSets, match_gene_sets
+from vmlmm._results.misfit import warn_of_autocorrelation
 from vmlmm._study.covariates import Gating
 from vmlmm._study.prepared import PreparedStudy, Reading, Request, pose, pose_again
 from vmlmm._study.preprocessing import Scale
@@ -296,6 +297,7 @@ def solve(problem: PreparedStudy, model: MLMM, patterns: int | None, sets: Match
         problem.notes.add(
             "The units vary as one population does. To divide them anyway, ask for a number of clusters."
         )
+    warn_of_autocorrelation(problem, model)
     if not model.converged_:
         problem.notes.warnings.append("the fit stopped before it had converged")
     if n_empty := model.n_components_ - len(set(model.labels_.tolist())):

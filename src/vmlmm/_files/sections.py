@@ -45,7 +45,7 @@ def _effects(clustering: Clustering) -> TableSection | None:
         return None
     used = [name for name, column in effects.items() if column.notna().any() and (column != "").any()]
     caption = (
-        "In each covariate's own units, with 95% intervals. A shared effect is the same in all clusters. "
+        "On each covariate's own scale, with 95% intervals. A shared effect is the same in all clusters. "
         "An odds ratio is that of being in the cluster rather than in cluster 0."
     )
     return TableSection("Effects", caption, effects[used].rename(columns=str.capitalize))

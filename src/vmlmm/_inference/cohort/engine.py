@@ -174,7 +174,7 @@ class CohortEngine:
                     longest = min(max(longest, 4 * length), LONGEST_LEAP)
                 elif leap is not None:
                     longest = max(2.0, length / 2)
-                converged = at.bound - path[0].bound < slack * self.tolerance(at)
+                converged = bool(at.bound - path[0].bound < slack * self.tolerance(at))
         if not math.isfinite(at.bound):
             raise InputError("the fit overflowed: bring y, the design and the priors to comparable scales")
         now = at.parameters

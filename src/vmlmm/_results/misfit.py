@@ -1,0 +1,46 @@
+"""A check that a cohort's clusters are not there to make up for errors that are correlated in time."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from vmlmm._model.estimator import MLMM
+from vmlmm._study.prepared import PreparedStudy
+from vmlmm._utils.errors import ConvergenceWarning, InputError
+
+_SAMPLE, _SWEEPS = 1000, 30
+_CLEAR = 10.0  # nats
+
+
+def warn_of_autocorrelation(prepared: PreparedStudy, model: MLMM) -> None:
+    """Refit the same clusters with autocorrelation and without.
+
+    The residuals would not show it, as the extra clusters have taken it up.
+    """
+    cohort = prepared.recipe.cohort
+    if not cohort or cohort.autocorrelation or model.n_components or model.n_components_ == 1:
+        return
+    if prepared.recipe.design.design.error == "time":
+        return
+    n = len(prepared.study.ids)
+    keep = np.arange(n) % (1 + n // _SAMPLE) == 0
+    options = {"df": model.df_, "max_iter": _SWEEPS, "n_init": 1, "checkpoint": None, "progress": False}
+    refit = MLMM(**model.get_params()).set_params(**options, random_state=0)
+
+    def evidence(*, autocorrelation: bool) -> float:
+        recipe = replace(prepared.recipe, cohort=replace(cohort, autocorrelation=autocorrelation))
+        data = replace(prepared, recipe=recipe).data(keep)
+        return refit.fit(data, init=model.responsibilities_[keep]).log_evidence_
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        try:
+            gain = evidence(autocorrelation=True) - evidence(autocorrelation=False)
+        except InputError:  # the times allow no autocorrelation: they are labels, or tied
+            return
+    if gain > _CLEAR:
+        prepared.notes.warn(
+            "a unit's errors are correlated in time, which can make up clusters: autocorrelation=True "
+            f"(--autocorrelation) raises the log evidence by {gain:,.0f}"
+        )
