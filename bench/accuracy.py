@@ -191,14 +191,16 @@ def real_data():
     Z, every = zscore(Y, axis=1), zscore(every[seen], axis=1, nan_policy="omit")
     averaged = datasets.table("galactose205/expression.csv").to_numpy().reshape(-1, 20, 4).mean(axis=2)
     print("\n| Patterns against the authors' classes | ARI, six seeds | k-means |\n|---|---|---|")
-    for name, data, features, truth in (
-        ("Galactose, 4 GO classes", galactose, averaged, classes),
-        ("Spellman z-scored, 5 phases: the paper's design", datasets.cell_cycle(Z), Z, phases),
-        ("… a bare matrix", Z, Z, phases),
-        ("… a bare matrix of all 792 observed genes", every, np.nan_to_num(every), all_phases[seen]),
+    for name, data, features, truth, covariance in (
+        ("Galactose, 4 GO classes", galactose, averaged, classes, None),
+        ("Spellman z-scored, 5 phases: the paper's design", datasets.cell_cycle(Z), Z, phases, None),
+        ("… a bare matrix", Z, Z, phases, None),
+        ('… the same, with `covariance="fixed"`', Z, Z, phases, "fixed"),
+        ("… a bare matrix of all 792 observed genes", every, np.nan_to_num(every), all_phases[seen], None),
     ):
         n = len(set(truth))
-        scores = [ari(truth, MLMM(random_state=seed).fit(data).pattern_labels(n)) for seed in range(6)]
+        fits = [MLMM(covariance=covariance, random_state=seed).fit(data) for seed in range(6)]
+        scores = [ari(truth, fit.pattern_labels(n)) for fit in fits]
         peer = ari(truth, KMeans(n, n_init=10, random_state=0).fit_predict(features))
         print(f"| {name} | {min(scores):.3f}–{max(scores):.3f} | {peer:.3f} |")
 

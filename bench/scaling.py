@@ -78,7 +78,7 @@ def from_file(name, factor):
         datasets.table(table)[:: 10 // factor].to_csv(path)
         before, start = peak_mib(), time.perf_counter()
         model = vmlmm.cluster(
-            path, samples=datasets.FOLDER / samples, n_threads=1, random_state=0, **options
+            path, samples=datasets.FOLDER / samples, covariance="fixed", n_threads=1, **options
         ).model
         return outcome(model._data, model, len(model._data._rows.X), time.perf_counter() - start, before)
 

@@ -15,6 +15,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from vmlmm import MLMM, distributed
 
+OPTIONS = {"covariance": "fixed", "random_state": 0}
 WORKERS, SHARDS = 2, 4
 
 
@@ -29,14 +30,14 @@ def compare(client, n, folder):
     for shard, path in enumerate(paths):
         frame[shard * n // SHARDS : (shard + 1) * n // SHARDS].rename(index="g{}".format).to_parquet(path)
     (local, one), (_, two) = (
-        timed(lambda t=t: MLMM(random_state=0, n_threads=t).fit(frame)) for t in (1, WORKERS)
+        timed(lambda t=t: MLMM(**OPTIONS, n_threads=t).fit(frame)) for t in (1, WORKERS)
     )
     cells, seconds = [f"{n:,}", f"{one:.1f}", f"{two:.1f}"], 0.0
     for kill in (False, True):
         workers = client.run(os.getpid)
         if kill:
             threading.Timer(seconds / 2, os.kill, (min(workers.values()), signal.SIGKILL)).start()
-        found, seconds = timed(lambda: distributed.fit(MLMM(random_state=0), paths, client=client))
+        found, seconds = timed(lambda: distributed.fit(MLMM(**OPTIONS), paths, client=client))
         agreement = adjusted_rand_score(local.labels_, found.labels.compute())
         client.wait_for_workers(WORKERS, timeout=60)
         assert (client.run(os.getpid) != workers) == kill

@@ -9,14 +9,17 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
+import biology
 import datasets
 import numpy as np
 import scaling
 import sklearn
 import timing
 from accuracy import PAPER
+from scipy.cluster.hierarchy import ward
 from sklearn.metrics import adjusted_rand_score
 from threadpoolctl import threadpool_info
 
@@ -62,10 +65,30 @@ def searches():
         measures = timing.yardstick_scan(Y), timing.whole_fit(data, **PAPER), timing.whole_fit(data)
         scan, greedy, default = timing.race(*measures, repeats=7)
         yield row("Greedy search, Spellman, against the scan", greedy, scan)
-        yield row("Default search, Spellman, against the scan", default, scan)
+        yield row("Refined search, Spellman, against the scan", default, scan)
     sim = simulate.paper_study(n_units=20_000, random_state=0)
     scan, default = timing.race(timing.yardstick_scan(sim.Y), timing.whole_fit(sim.data), repeats=2)
-    yield row("Default search, 20,000 genes, against the scan", default, scan)
+    yield row("Refined search, 20,000 genes, against the scan", default, scan)
+
+
+def learned():
+    """What the default, a learned covariance, costs against the fixed one; and against Ward's method."""
+    Y = simulate.paper_study(n_units=20_000, random_state=0).Y
+    fits = [
+        lambda c=c: timing.seconds(lambda: MLMM(covariance=c, n_threads=1, random_state=0).fit(Y))
+        for c in ("auto", "fixed")
+    ]
+    yield row("A bare matrix of 20,000 genes, against fixed", *timing.race(*fits, repeats=2))
+    if datasets.FOLDER.is_dir():
+        table, options, _ = biology.source("fission")
+        values = vmlmm.build_data(table, **options)._matrix()
+        actions = [
+            partial(vmlmm.cluster, table, covariance=c, n_threads=1, **options) for c in ("auto", "fixed")
+        ]
+        measures = [partial(timing.seconds, action) for action in (*actions, partial(ward, values))]
+        default, fixed, peer = timing.race(*measures, repeats=2)
+        yield row("fission from its file, against fixed", default, fixed)
+        yield row("The same, against Ward's tree of the prepared values", default, peer)
 
 
 def r_peers():
@@ -123,11 +146,11 @@ def main():
     blas = sorted({pool["architecture"] for pool in threadpool_info() if "architecture" in pool})
     print(f"scikit-learn {sklearn.__version__}, BLAS kernel {', '.join(blas)}\n")
     print("| Measure | Seconds | Against | Ratio |\n|---|---|---|---|")
-    ratios = [*sweeps(), *searches()]
+    ratios = [*sweeps(), *searches(), *learned()]
     names = [*scaling.SHAPES, *(scaling.TABLES if datasets.FOLDER.is_dir() else ())]
     shapes = {name: [scaling.measure(name, factor) for factor in (1, 10)] for name in names}
     small, large = shapes[names[0]]
-    ratios.append(row("Default search, 1,000,000 units, against 100,000", large["seconds"], small["seconds"]))
+    ratios.append(row("Refined search, 1,000,000 units, against 100,000", large["seconds"], small["seconds"]))
     print(
         f"\nThat search found {large['true_clusters_found']} of 13 clusters, with k = {large['k']}.", end=" "
     )
