@@ -4,9 +4,9 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 
-INSTALL := pip install --quiet --no-build-isolation
+INSTALL := pip install --quiet --no-compile --no-build-isolation
 
-.PHONY: dev demo test lint bench dist check-dist oldest sanitize clean
+.PHONY: dev demo test pytest lint bench dist check-dist oldest sanitize clean
 
 # The install is editable: Python files are read in place, and changed kernels are compiled on import.
 dev: $(VENV)/.installed $(VENV)/.tools
@@ -14,8 +14,12 @@ dev: $(VENV)/.installed $(VENV)/.tools
 demo: $(VENV)/.installed
 	vmlmm demo
 
-test: lint
-	pytest -n auto --dist loadfile
+test: dev
+	$(MAKE) -j2 lint pytest
+
+# The workers already fill the cores, so idle threads must sleep instead of spinning.
+pytest: dev
+	OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 pytest -n auto --dist loadfile --durations=10
 
 lint: $(VENV)/.installed $(VENV)/.tools
 	ruff check .
@@ -48,11 +52,11 @@ clean:
 $(VENV)/.created: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --upgrade 'pip>=25.1'
-	$(BIN)/pip install --quiet --group build
+	$(BIN)/pip install --quiet --no-compile --group build
 	touch $@
 
 $(VENV)/.tools: $(VENV)/.created
-	$(BIN)/pip install --quiet --group dev
+	$(BIN)/pip install --quiet --no-compile --group dev
 	touch $@
 
 $(VENV)/.installed: $(VENV)/.created

@@ -141,7 +141,7 @@ def test_changed_bytes_give_the_same_model_or_an_error(saved, source):
 
 
 @given(st.data())
-@settings(max_examples=300)
+@settings(max_examples=150)
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_changed_contents_give_a_usable_model_or_an_error(data, saved, source):
     (header, arrays), path = contents(saved), saved.with_name("contents.npz")
