@@ -1,12 +1,13 @@
 # Every target sets up what it needs, in virtual environments under this folder.
 PYTHON ?= python3
 VENV ?= .venv
+MARKS ?= not slow
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 
 INSTALL := pip install --quiet --no-compile --no-build-isolation
 
-.PHONY: dev demo test pytest lint bench dist check-dist oldest sanitize clean
+.PHONY: dev demo test test-all pytest lint bench dist check-dist oldest sanitize clean
 
 # The install is editable: Python files are read in place, and changed kernels are compiled on import.
 dev: $(VENV)/.installed $(VENV)/.tools
@@ -17,9 +18,13 @@ demo: $(VENV)/.installed
 test: dev
 	$(MAKE) -j2 lint pytest
 
+# With the tests that are marked slow.
+test-all:
+	$(MAKE) test MARKS=
+
 # The workers already fill the cores, so idle threads must sleep instead of spinning.
 pytest: dev
-	OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 pytest -n auto --dist loadfile --durations=10
+	OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 pytest -n auto --dist loadfile -m '$(MARKS)'
 
 lint: $(VENV)/.installed $(VENV)/.tools
 	ruff check .

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 pytest_plugins = ["experiments"]
 
@@ -10,6 +11,13 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def one_thread_by_default(request):
+    """The workers fill the cores. Tests of threads ask for them, or are in the module that is spared."""
+    with threadpool_limits(None if request.path.name == "test_processes.py" else 1, "openmp"):
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -31,7 +31,9 @@ COMMANDS = {
 }
 
 
-@pytest.mark.parametrize("name", COMMANDS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "tcell58")) for name in COMMANDS]
+)
 def test_each_data_set_runs_in_one_command(name, public_data, command, tmp_path, monkeypatch):
     words, n_units, n_samples = COMMANDS[name]
     monkeypatch.chdir(public_data / name)

@@ -65,6 +65,7 @@ def test_sharded_sweeps_match_local_ones(client, missing, W):
         np.testing.assert_allclose(there.mixture.parameters, here.mixture.parameters, rtol=1e-8, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_search_survives_a_killed_worker_and_finds_the_local_clusters(client, monkeypatch):
     Y, survey, surveys = four_clusters(12_000).Y, _engine.ShardedEngine.survey, []
 
@@ -113,6 +114,7 @@ def test_bad_sharded_input_is_named(client):
         distributed.fit(MLMM(search="greedy"), dask_array.from_array(Y))
 
 
+@pytest.mark.slow
 def test_restarts_and_bootstrap_run_on_dask(client):
     Y = four_clusters(300).Y
     here = MLMM(n_init=2, random_state=0).fit(Y)

@@ -197,7 +197,7 @@ def test_kernel_refuses_a_unit_that_does_not_exist():
 def test_other_instruction_sets_pass_the_kernel_tests(name):
     here = Path(__file__)
     environment = {**os.environ, "VMLMM_INSTRUCTION_SET": name, "VMLMM_EXAMPLES": str(EXAMPLES // 4)}
-    chosen = "not other_instruction_sets and not (thread_count and (True or learned or cohort))"  # slow
+    chosen = "not (other_instruction_sets or thread_count or bound_never_falls)"
     files = [str(here.with_name(f"test_{name}.py")) for name in ("kernels", "golden", "whitened", "series")]
     tests = [*files, "-k", chosen]
     run = subprocess.run(

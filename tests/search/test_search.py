@@ -191,6 +191,7 @@ def spellman(public_data):
     return datasets.spellman()
 
 
+@pytest.mark.slow
 def test_greedy_search_of_spellman_matches_the_paper(spellman):
     data = datasets.cell_cycle(spellman[0])
     fits = [MLMM(random_state=seed, **PAPER).fit(data) for seed in range(10)]
