@@ -48,7 +48,7 @@ foreach name : ['platform', 'products', 'simd']
 endforeach
 foreach name : [
   'collapsed', 'components', 'coupled', 'driver', 'enums', 'factorised', 'gaps', 'gating', 'job', 'lanes',
-  'linalg', 'records', 'reports', 'separable', 'series', 'sweeps', 'tiles',
+  'linalg', 'records', 'reports', 'separable', 'series', 'shortlists', 'sweeps', 'tiles', 'whitened',
 ]
   left_out += '_kernels' / name + '.pxi'
 endforeach

@@ -34,7 +34,7 @@ PAGES = [page for page in sorted([*ROOT.glob("README.md"), *ROOT.glob("docs/*.md
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("vmlmm._cli.main.REFITS", 1)
+    monkeypatch.setattr("vmlmm._cli.commands.REFITS", 1)
     matplotlib.use("agg")
     namespace = {"__name__": "example"}
     for language, code in examples(page):

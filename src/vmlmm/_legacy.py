@@ -11,8 +11,6 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
-import numpy as np
-
 State = dict[str, Any]
 
 # Old module → the present module of each of its classes, with the present name if that differs.
@@ -61,6 +59,8 @@ def _with_clustering(state: State) -> State:
 
 def _with_cluster_origin(state: State) -> State:
     """The priors of b were centred on zero. Only the components know how long b is."""
+    import numpy as np  # not at the top: the package imports this module, and nothing heavy, at once
+
     prior = state["prior"]
     object.__setattr__(
         prior, "cluster_origin", np.zeros(state["components"].mean.shape[1] - len(prior.origin))

@@ -108,6 +108,12 @@ def test_correlated_errors_are_announced_where_they_would_make_up_clusters():
     assert vmlmm.cluster(table, **LONG, autocorrelation=True).n_clusters <= 4
 
 
+def test_the_papers_algorithms_take_several_outcomes_without_a_check_for_autocorrelation():
+    table = studies.cohort(np.random.default_rng(0), 60)[0]
+    result = vmlmm.cluster(table, value=["value", "own"], search="greedy", max_components=2)
+    assert result.n_clusters == 2
+
+
 @pytest.mark.filterwarnings("error::vmlmm.DataWarning")
 def test_four_classes_with_correlated_intercepts_and_slopes_are_found():
     table, labels, oracle = studies.cohort(np.random.default_rng(1), 500)

@@ -31,7 +31,7 @@ def trained(counts):
         .poisson(counts.table.iloc[:100] + 9 * counts.table.iloc[100:200].to_numpy())
         .repeat(2, axis=0)
     )
-    result = vmlmm.cluster(counts.table, samples=counts.sheet, counts=True, top=250, n_components=12)
+    result = vmlmm.cluster(counts.table, samples=counts.sheet, counts=True, top=250, n_components=14)
     assert (result.clusters["probability"] < 0.9).sum() > 10
     return result
 

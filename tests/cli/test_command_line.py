@@ -51,7 +51,7 @@ def test_fit_writes_what_the_library_finds(files, command, fitted, monkeypatch):
 def test_a_report_of_a_small_table_comes_with_five_refits(files, command, monkeypatch):
     monkeypatch.setattr("vmlmm._files.outputs.render_report", lambda clustering: "")
     for limit, refits, jaccard in ((90, 5, "1"), (89, None, "")):
-        monkeypatch.setattr("vmlmm._cli.main.MOST_REFITTED", limit)
+        monkeypatch.setattr("vmlmm._cli.commands.MOST_REFITTED", limit)
         assert command(*FIT, "--clusters", 3, "--covariance", "fixed", "--overwrite")[0] == 0
         assert json.loads(Path("out/summary.json").read_text())["settings"].get("stability") == refits
         assert set(read("out/group_summary.tsv")["jaccard"]) == {jaccard}
@@ -219,3 +219,15 @@ def test_the_demo_runs_without_extras_and_keeps_earlier_results(tmp_path):
     assert "report.html was skipped" in run.stderr
     assert "'plot' extra" in run.stderr
     assert len(read(tmp_path / "vmlmm-demo-2" / "clusters.tsv")) == 499
+
+
+def test_help_loads_no_library_and_every_public_name_follows_on_demand():
+    code = (
+        "import contextlib, sys; from vmlmm._cli.main import main\n"
+        "with contextlib.suppress(SystemExit): main(['fit', '--help'])\n"
+        "assert not {'numpy', 'pandas', 'scipy'} & set(sys.modules)\n"
+        "import vmlmm; assert set(vmlmm.__all__) <= set(dir(vmlmm)); from vmlmm import *"
+    )
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (run.returncode, run.stderr) == (0, "")
+    assert "--covariance" in run.stdout

@@ -1,16 +1,19 @@
 import errno
+import io
 import itertools
 import os
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import vmlmm
-from vmlmm._files.outputs import tsv
+from vmlmm._files.tsv import write_tsv
 
 
 def test_separators_inside_an_id_cannot_start_a_cell():
-    text = tsv(pd.DataFrame({"id": ["a\t=1", "b\r=1", " =1"]}))
+    write_tsv([pd.DataFrame({"id": ["a\t=1", "b\r=1", " =1"]})], file := io.BytesIO())
+    text = file.getvalue().decode()
     assert text == 'id\n"a\t=1"\n"b\r=1"\n\' =1\n'
 
 
@@ -74,3 +77,17 @@ def test_figures_are_written_and_do_not_outlive_their_result(experiment, tmp_pat
     result.write(tmp_path, report=False, overwrite=True)
     assert not list(tmp_path.glob("figure*"))
     assert (tmp_path / "enrichment.tsv").exists()
+
+
+def test_probabilities_are_written_alike_in_parts_and_whole(counts, tmp_path, monkeypatch):
+    result = vmlmm.cluster(counts.table, samples=counts.sheet, counts=True, top=200, n_components=3)
+    monkeypatch.setattr("vmlmm._results.frames.rows_in_cache", lambda width: 70)
+    monkeypatch.setattr("vmlmm._files.tsv._CELLS", 100)
+    result.write(tmp_path / "parts", report=False)
+    assert "probabilities" not in vars(result)
+    monkeypatch.undo()
+    written = pd.read_csv(tmp_path / "parts" / "probabilities.tsv", sep="\t", index_col="id")
+    np.testing.assert_allclose(written, result.probabilities, rtol=1e-11, atol=1e-300)
+    result.write(tmp_path / "whole", report=False)
+    parts, whole = ((tmp_path / name / "probabilities.tsv").read_bytes() for name in ("parts", "whole"))
+    assert parts == whole

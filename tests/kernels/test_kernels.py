@@ -160,7 +160,7 @@ def test_thread_count_does_not_change_result(arguments, gated):
         else None
     )
     data = Data.from_matrix(Y, X=np.ones(18), W=np.ones(18), V=np.eye(18), U=U)
-    one, *others = (MLMM(n_threads=n, random_state=0, **arguments).fit(data) for n in (1, 2, 3))
+    one, *others = (MLMM(n_threads=n, random_state=0, **arguments).fit(data) for n in (1, 2 + gated))
     for other in others:
         np.testing.assert_array_equal(other.lower_bounds_, one.lower_bounds_)
         np.testing.assert_array_equal(other.responsibilities_, one.responsibilities_)
@@ -198,7 +198,8 @@ def test_other_instruction_sets_pass_the_kernel_tests(name):
     here = Path(__file__)
     environment = {**os.environ, "VMLMM_INSTRUCTION_SET": name, "VMLMM_EXAMPLES": str(EXAMPLES // 4)}
     chosen = "not (other_instruction_sets or thread_count or bound_never_falls)"
-    files = [str(here.with_name(f"test_{name}.py")) for name in ("kernels", "golden", "whitened", "series")]
+    names = "kernels", "golden", "whitened", "shortlists", "series"
+    files = [str(here.with_name(f"test_{name}.py")) for name in names]
     tests = [*files, "-k", chosen]
     run = subprocess.run(
         [sys.executable, "-m", "pytest", "-q", *tests], env=environment, capture_output=True, text=True

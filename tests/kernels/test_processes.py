@@ -14,8 +14,9 @@ import threadpoolctl
 
 import vmlmm
 from vmlmm import MLMM, InputError, simulate
-from vmlmm._kernels import environment, host, threads
+from vmlmm._kernels import host, threads
 from vmlmm._search import checkpoint
+from vmlmm._utils import environment
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
 parallel = pytest.mark.skipif(threads.thread_count(None) < 2, reason="needs OpenMP and two cores")
@@ -241,3 +242,15 @@ def test_import_loads_no_extra_and_a_missing_one_is_named():
         vmlmm.distributed.fit(vmlmm.MLMM(), [])
     """)
     assert run.stderr.endswith("pip install 'vmlmm[dask]'\n")
+
+
+@pytest.mark.parametrize("policy", [None, "active"])
+def test_idle_threads_sleep_unless_the_user_says_otherwise(policy, monkeypatch):
+    for name in ("OMP_WAIT_POLICY", "GOMP_SPINCOUNT", "KMP_BLOCKTIME"):
+        monkeypatch.delenv(name, raising=False)
+    code = "import os, vmlmm._kernels; print(os.environ.get('OMP_WAIT_POLICY'))"
+    run = python(code, OMP_DISPLAY_ENV="verbose", **({"OMP_WAIT_POLICY": policy} if policy else {}))
+    assert run.stdout == f"{policy}\n"
+    if "GOMP_SPINCOUNT" not in run.stderr:
+        pytest.skip("needs GNU OpenMP")
+    assert ("GOMP_SPINCOUNT = '0'" in run.stderr) == (policy is None)

@@ -8,11 +8,15 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from vmlmm._files.figures import FigureFormat
 from vmlmm._files.outputs import TABLES, write_result
 from vmlmm._results.clustering import Clustering, record_clustering
-from vmlmm._results.effects import effects_frame
-from vmlmm._results.frames import clusters_frame, curves_frame, observations_frame, probabilities_frame
+from vmlmm._results.frames import (
+    clusters_frame,
+    curves_frame,
+    observations_frame,
+    probabilities_frame,
+    probabilities_in_parts,
+)
 from vmlmm._results.groups import groups_frame
 from vmlmm._results.matching import MatchedSets, match_gene_sets
 from vmlmm._results.summary import summarize
@@ -22,7 +26,8 @@ from vmlmm._study.points import points_at, points_frame
 from vmlmm._study.sample_checks import check_samples
 from vmlmm._study.study import Time
 from vmlmm._table.gene_sets import GeneSetSource
-from vmlmm._utils.checks import real_number, whole_number
+from vmlmm._utils.checks import band_level, whole_number
+from vmlmm._utils.choices import FigureFormat
 from vmlmm._utils.wording import listing
 from vmlmm.design import Design
 
@@ -158,7 +163,7 @@ class Result:
         on being in `cluster` rather than in cluster 0. `covariate` and `term` say what it is an effect of.
         The `estimate` has a 95% interval, `lower` to `upper`, and Wald's `p`.
         """
-        return effects_frame(self._clustering)
+        return self._clustering.effects.copy()
 
     @cached_property
     def observations(self) -> pd.DataFrame:
@@ -225,7 +230,7 @@ class Result:
         DataFrame
             `id`, `condition`, `time`, `mean`, `lower` and `upper`.
         """
-        level = real_number(level, "level", "between 0 and 1", lambda x: 0 < x < 1)
+        level = band_level(level)
         if times is None:
             return unit_curves_frame(self._clustering, ids, None, level)
         points = points_frame(points_at(self._clustering.recipe.points, times))
@@ -284,7 +289,13 @@ class Result:
             Also write each figure as a file of this format.
         """
         # The tables are written as the user holds them, with any columns that were added.
-        tables = {name: table for name in TABLES if (table := getattr(self, name)) is not None}
+        # One of probabilities that was never asked for is made a few rows at a time.
+        tables: dict[str, Iterable[pd.DataFrame]] = {}
+        for name in TABLES:
+            if name.endswith("probabilities") and name not in vars(self):
+                tables[name] = probabilities_in_parts(self._clustering, patterns=name != "probabilities")
+            elif (table := getattr(self, name)) is not None:
+                tables[name] = [table]
         if self.effects.empty:
             del tables["effects"]
         write_result(self._clustering, tables, folder, overwrite=overwrite, report=report, figures=figures)

@@ -4,18 +4,16 @@ import argparse
 import ast
 import inspect
 from collections.abc import Callable
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
-from vmlmm import design
-from vmlmm._files.figures import FORMATS
-from vmlmm._model.settings import COVARIANCES, MOST_COMPONENTS
+from vmlmm._utils.choices import COVARIANCES, FORMATS, MOST_COMPONENTS
 from vmlmm._utils.errors import InputError
 from vmlmm._version import __version__
 
+if TYPE_CHECKING:
+    from vmlmm import design
+
 REFITS, MOST_REFITTED = 5, 20_000
-_TERMS: dict[str, Callable[..., design.Term]] = {
-    name: getattr(design, name) for name in design.__all__ if name.islower()
-}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -40,22 +38,25 @@ def _literal(node: ast.expr) -> object:
     return node.id if isinstance(node, ast.Name) else ast.literal_eval(node)
 
 
-def _read_terms(node: ast.expr) -> list[design.Term]:
+def _read_terms(node: ast.expr) -> list["design.Term"]:
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
         return _read_terms(node.left) + _read_terms(node.right)
     if isinstance(node, ast.Tuple | ast.List):
         return [term for item in node.elts for term in _read_terms(item)]
     call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
     name = ast.unparse(call.func)
-    if name not in _TERMS:
-        raise InputError(f"{name!r} is not one of {', '.join(_TERMS)}")
-    arguments = inspect.signature(_TERMS[name]).bind(
+    from vmlmm import design  # not at the top, where --help would wait for numpy
+
+    terms = {name: getattr(design, name) for name in design.__all__ if name.islower()}
+    if name not in terms:
+        raise InputError(f"{name!r} is not one of {', '.join(terms)}")
+    arguments = inspect.signature(terms[name]).bind(
         *map(_literal, call.args), **{str(keyword.arg): _literal(keyword.value) for keyword in call.keywords}
     )
-    return [_TERMS[name](*arguments.args, **arguments.kwargs)]
+    return [terms[name](*arguments.args, **arguments.kwargs)]
 
 
-def _terms(text: str) -> list[design.Term] | str:
+def _terms(text: str) -> list["design.Term"] | str:
     """Read terms in their Python spelling, without running them as Python."""
     word = text.strip().lower()
     if word in ("auto", "none"):

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from vmlmm._kernels.ragged import group_equal, unit_keys
-from vmlmm._utils.arrays import Bools, Floats, Int32s, Ints, spans, starts
+from vmlmm._utils.arrays import Bools, Floats, Int32s, Ints, spans, starts, thinned
 from vmlmm._utils.checks import check_values, matrix, numbers
 from vmlmm._utils.errors import InputError
 
@@ -21,7 +21,9 @@ MAX_WIDTH = 1000  # each component holds dense matrices of this order
 
 def distinct_rows(table: Floats) -> tuple[Int32s, Ints]:
     """For each row the number of its kind, and the first row of each kind."""
-    words = np.ascontiguousarray(table + 0.0).view(np.int64)  # adding zero turns −0.0 into 0.0
+    words = np.ascontiguousarray(table, np.float64).view(np.int64)
+    if words.min(initial=0) == np.iinfo(np.int64).min:  # −0.0, which adding zero turns into 0.0
+        words = (words.view(np.float64) + 0.0).view(np.int64)
     return group_equal(words.ravel(), np.arange(len(table) + 1, dtype=np.int64) * table.shape[1])
 
 
@@ -78,6 +80,11 @@ class Rows:
         return np.hstack([self.X, self.V])
 
     @property
+    def n_means(self) -> int:
+        """The columns of Z."""
+        return int(self.X.shape[1] + self.V.shape[1])
+
+    @property
     def n_blocks(self) -> int:
         return int(self.blocks.max(initial=0)) + 1
 
@@ -86,12 +93,17 @@ class Rows:
         """Whether a column of W is a constant, so that each unit has a level of its own."""
         return bool(((self.W[:1] == self.W) & (self.W != 0)).all(axis=0).any())
 
-    def distinct(self) -> tuple[Int32s, "Rows"]:
-        kinds = [distinct_rows(part)[0] for part in (self.X, self.W, self.V)]
-        kind, first = distinct_rows(np.column_stack([*kinds, self.blocks]).astype(np.float64))
-        return kind, self.take(first)
+    def curve(self, theta: Floats) -> Floats:
+        """Zθ, without Z: at irregular times there is a row for each observation."""
+        return self.X @ theta[: self.X.shape[1]] + self.V @ theta[self.X.shape[1] :]
 
-    def take(self, rows: NDArray[np.integer]) -> "Rows":
+    def distinct(self, *, copy: bool = True) -> tuple[Int32s, "Rows"]:
+        kinds = [distinct_rows(part)[0] for part in (self.X, self.W, self.V)]
+        words = np.column_stack([*kinds, self.blocks.astype(np.int32)])
+        kind, first = group_equal(words.ravel(), np.arange(len(words) + 1, dtype=np.int64) * words.shape[1])
+        return kind, self.take(first) if copy or len(first) < len(kind) else self
+
+    def take(self, rows: NDArray[np.integer] | slice) -> "Rows":
         return Rows(self.X[rows], self.W[rows], self.V[rows], self.blocks[rows])
 
 
@@ -210,7 +222,7 @@ class Data:
         """Ragged data with nothing missing, whose observation t lies on row[t] of a checked design."""
         self = cls.__new__(cls)
         self._describe_units(len(indptr) - 1, U, ids)
-        kind, self._rows = rows.distinct()
+        kind, self._rows = rows.distinct(copy=False)
         self._arrange(np.array(y, np.float64), np.array(indptr, np.int64), kind[row])
         return self
 
@@ -314,8 +326,8 @@ class Data:
     def _order(self) -> Ints:
         """The observed units, grouped by schedule, in an order that their values alone decide."""
         schedules, rng = self._schedules, np.random.default_rng(0)
-        design = np.hstack([self._rows.Z, self._rows.W])
-        row_key = design @ rng.normal(size=design.shape[1])
+        rows = self._rows
+        row_key = rows.curve(rng.normal(size=rows.n_means)) + rows.W @ rng.normal(size=rows.W.shape[1])
         skew, key = unit_keys(
             self.y,
             self.indptr,
@@ -357,7 +369,7 @@ class Data:
 
     def _some(self, size: int) -> Ints:
         """At most about this many units, spread evenly through `_order`."""
-        return self._order[:: 1 + len(self._order) // size]
+        return thinned(self._order, size)
 
     def _take(self, units: Ints) -> "Data":
         """The chosen units, which may repeat, on the same design rows."""

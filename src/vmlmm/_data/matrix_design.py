@@ -5,7 +5,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from vmlmm._data.data import Data, Rows, check_width, checked_matrix, column_names
-from vmlmm._utils.arrays import Floats
+from vmlmm._utils.arrays import Floats, thinned
 from vmlmm._utils.checks import LARGEST
 from vmlmm._utils.errors import InputError
 
@@ -19,7 +19,7 @@ def default_rows(n_samples: int, *, centred: bool) -> Rows:
 
 def rows_are_centred(Y: Floats) -> bool:
     """Whether all rows have the same mean, up to the rounding of a text file. Judged on a few thousand."""
-    some = Y[:: 1 + len(Y) // 2000]
+    some = thinned(Y, 2000)
     some = some[np.isfinite(some).any(axis=1) & ~(np.abs(some) > LARGEST).any(axis=1)]
     if len(some) == 0:
         return False

@@ -4,14 +4,12 @@ import io
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, NamedTuple
 
 from vmlmm import plot
 from vmlmm._results.clustering import Clustering
+from vmlmm._utils.choices import FORMATS, FigureFormat
 from vmlmm.plot._fonts import NO_FONT
-
-FigureFormat = Literal["pdf", "svg", "png"]
-FORMATS: tuple[FigureFormat, ...] = get_args(FigureFormat)
 
 # Text stays text, which an editor can change and a browser draws with its own fonts. With fixed ids and no
 # dates, the same result gives the same bytes.

@@ -2,20 +2,20 @@
 
 import json
 import os
-import re
 import warnings
-from collections.abc import Mapping
-from itertools import groupby
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import pandas as pd
 
-from vmlmm._files.figures import FILE_NAMES, FORMATS, FigureFormat, file_name, pictures, render_picture
+from vmlmm._files.figures import FILE_NAMES, file_name, pictures, render_picture
 from vmlmm._files.report import render_report
+from vmlmm._files.tsv import write_tsv
 from vmlmm._results.clustering import Clustering
 from vmlmm._results.frames import with_annotations
 from vmlmm._results.summary import summarize
 from vmlmm._utils.atomic import replacing, replacing_together
+from vmlmm._utils.choices import FORMATS, FigureFormat
 from vmlmm._utils.errors import InputError
 from vmlmm._utils.extras import MissingExtraError, require
 
@@ -26,8 +26,7 @@ _OPTIONAL = {"enrichment": b"level\tgroup\tterm\t", "effects": b"kind\tcovariate
 TABLES = (*_ALWAYS, *_OPTIONAL)
 _FILES = (*(f"{name}.tsv" for name in _ALWAYS), SUMMARY, MODEL, REPORT)
 
-# A sign alone, or before a plain number, starts no formula.
-_FORMULA = re.compile(r"[\t\r]|\s*(?:[=@]|[-+](?![-+]*$|[0-9]*\.?[0-9]+(?:[eE][-+]?[0-9]+)?$))")
+Tables = Mapping[str, Iterable[pd.DataFrame]]  # each in runs of its rows
 
 
 def check_outputs(
@@ -58,7 +57,7 @@ def check_outputs(
 
 def write_result(
     clustering: Clustering,
-    tables: Mapping[str, pd.DataFrame],
+    tables: Tables,
     folder: str | os.PathLike[str],
     *,
     overwrite: bool,
@@ -69,9 +68,8 @@ def write_result(
     check_outputs(folder, overwrite=overwrite, figures=figures, also=tuple(f"{name}.tsv" for name in tables))
     path = Path(folder)
     path.mkdir(parents=True, exist_ok=True)
-    _write_together(
-        clustering, {**tables, "clusters": with_annotations(tables["clusters"], clustering)}, path
-    )
+    annotated = [with_annotations(part, clustering) for part in tables["clusters"]]
+    _write_together(clustering, {**tables, "clusters": annotated}, path)
     if overwrite:
         _remove_outdated(path, tables)
     earlier_report = (path / REPORT).exists()
@@ -100,7 +98,7 @@ def _write_report(clustering: Clustering, path: Path) -> bool:
     return True
 
 
-def _remove_outdated(path: Path, tables: Mapping[str, pd.DataFrame]) -> None:
+def _remove_outdated(path: Path, tables: Tables) -> None:
     """Remove the optional files of an earlier run, which describe other clusters."""
     for name in FILE_NAMES:
         if (path / name).is_file():
@@ -114,50 +112,18 @@ def _remove_outdated(path: Path, tables: Mapping[str, pd.DataFrame]) -> None:
                 table.unlink()
 
 
-def _write_together(clustering: Clustering, tables: Mapping[str, pd.DataFrame], path: Path) -> None:
+def _write_together(clustering: Clustering, tables: Tables, path: Path) -> None:
     # Every file is whole on disk before the first takes its place, so a full disk leaves the earlier set.
     names = [*(f"{name}.tsv" for name in tables), SUMMARY, *[MODEL] * clustering.fitted]
     with replacing_together([path / name for name in names], name=path) as drafts:
         for name, draft in zip(names, drafts, strict=True):
             if name == MODEL:
                 clustering.model.save(draft)
+            elif name == SUMMARY:
+                draft.write_bytes(_json(summarize(clustering)).encode(errors="backslashreplace"))
             else:
-                text = (
-                    _json(summarize(clustering)) if name == SUMMARY else tsv(_flat(tables[Path(name).stem]))
-                )
-                draft.write_bytes(text.encode(errors="backslashreplace"))
-
-
-def _flat(frame: pd.DataFrame) -> pd.DataFrame:
-    if frame.columns.name:
-        frame = frame.add_prefix(f"{frame.columns.name}_")
-    return frame.reset_index() if frame.index.name == "id" else frame
-
-
-def _cell(value: object) -> str:
-    if isinstance(value, bool):
-        return str(value)
-    if not isinstance(value, str):
-        return "" if value is pd.NA else f"{value:.12g}"
-    text = value
-    if _FORMULA.match(text):
-        text = f"'{text}"
-    return '"{}"'.format(text.replace('"', '""')) if re.search(r'["\t\r\n]', text) else text
-
-
-def tsv(frame: pd.DataFrame) -> str:
-    """Tab-separated text, with an apostrophe before any text that a spreadsheet would run."""
-    # DataFrame.to_csv leaves a lone carriage return unquoted, and is slower.
-    parts = []
-    for is_float, group in groupby((column for _, column in frame.items()), lambda c: c.dtype.kind == "f"):
-        columns = list(group)
-        if is_float:
-            pattern = "\t".join(["%.12g"] * len(columns))
-            rows = zip(*(column.tolist() for column in columns), strict=True)
-            parts.append([(pattern % row).replace("nan", "") for row in rows])
-        else:
-            parts += [[_cell(value) for value in column.tolist()] for column in columns]
-    return "\n".join(map("\t".join, [map(_cell, frame.columns), *zip(*parts, strict=True)])) + "\n"
+                with draft.open("wb") as file:
+                    write_tsv(tables[Path(name).stem], file)
 
 
 def _json(summary: dict[str, object]) -> str:

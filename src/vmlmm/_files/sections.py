@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from vmlmm._results.clustering import OUTLIER_WEIGHT, Clustering
-from vmlmm._results.effects import effects_frame
 from vmlmm._results.fit_measures import entropy, mean_probabilities
 
 _MOST_COLUMNS = 12
@@ -40,7 +39,7 @@ def sample_table(clustering: Clustering) -> pd.DataFrame | None:
 
 
 def _effects(clustering: Clustering) -> TableSection | None:
-    effects = effects_frame(clustering)
+    effects = clustering.effects
     if effects.empty:
         return None
     used = [name for name, column in effects.items() if column.notna().any() and (column != "").any()]

@@ -8,29 +8,38 @@ from typing import Any
 import numpy as np
 
 from vmlmm._inference.gating import Gating, Point
-from vmlmm._inference.runs import Fit, PartialScope, Scope, Task, draw, held, part_of
-from vmlmm._inference.surveys import Survey, survey
+from vmlmm._inference.holdings import Holdings
+from vmlmm._inference.runs import Drawn, Fit, PartialScope, Scope, Task, draw, part_of
+from vmlmm._inference.surveys import Survey
 from vmlmm._inference.sweeper import Mixture, Sweeper, kept
 from vmlmm._kernels import GateUpdate, Phase, sweeps
 from vmlmm._kernels.requests import Keep, Share, Steps, Stop
-from vmlmm._utils.arrays import Floats, Ints, even_width
+from vmlmm._utils.arrays import Floats, Ints, even_width, thinned
+from vmlmm._utils.blocks import in_blocks
 from vmlmm._utils.errors import InputError
+
+NO_MASS = 1e-3  # a partial run passes over units that its components hold less of
+NO_MASS_IN_A_CROWD = 0.02
+CROWD = 16  # components; as `MOST_UNLISTED` in shortlists.pxi
+VAST, ROUGH = 5e6, 1e-4  # among so many responsibilities, the share that is always passed over
+AT_ONCE = 64  # jobs, so that each makes several sweeps while its units are in cache
 
 
 class Engine:
     """Sweeps over units in this process. `plain` keeps to the paper's steps, and keeps q with every fit.
 
-    `constant` is added to the bound of every run over all the units.
+    `constant` is added to the bound of every run over all the units. `least` is the lowest `least_share`.
+    If `hasty`, moves among many components are rougher, and fewer.
     """
 
-    constant = 0.0
+    constant, least, hasty = 0.0, 1e-15, False
 
     def __init__(self, sweeper: Sweeper, max_iter: int, tol: float, *, plain: bool) -> None:
         self.sweeper, self.stop = sweeper, Stop(max_iter, relative=tol)
         self.plain = plain or not sweeper.family.collapsed
-        self.n_observations = int(sweeper.units.sizes[sweeper.units.schedule].sum())
+        self.n_observations = sweeper.units.n_observations
         self.everything = Scope(sweeper, self._gating(None, None), len(sweeper.units))
-        self._last: tuple[Fit, Floats] | None = None
+        self._last: tuple[Mixture, Floats | None, Holdings] | None = None
 
     @property
     def _floor(self) -> float:
@@ -40,6 +49,15 @@ class Engine:
     def tolerance(self, fit: Fit) -> float:
         """The gain of a sweep below which a run has converged."""
         return self.stop.relative * max(abs(fit.bounds[-1] - self.constant), self._floor)
+
+    def crowded(self, fit: Fit) -> bool:
+        return self.hasty and fit.k > CROWD
+
+    def least_share(self, k: int) -> float:
+        """Of a unit's highest responsibility: a sweep of so many components passes over those with less."""
+        if k <= CROWD or self.plain or self.sweeper.gated:
+            return 0.0
+        return max(self.least, ROUGH if k * self.everything.size >= VAST else 0.0)
 
     def _gating(self, index: Ints | None, mass: Floats | None) -> Gating:
         sweeper, covariates = self.sweeper, None
@@ -74,8 +92,21 @@ class Engine:
             q = np.ones((self.everything.size, 1))
         return self.run([Task(mixture, self.everything, self.stop, q, fresh=True)])[0]
 
-    def converge(self, mixture: Mixture, q: Floats | None = None, **stop: Any) -> Fit:
-        return self.run([Task(mixture, self.everything, self.stop._replace(**stop), q)])[0]
+    def converge(
+        self, mixture: Mixture, q: Floats | None = None, *, second: bool = False, **stop: Any
+    ) -> Fit:
+        return self.run([Task(mixture, self.everything, self.stop._replace(**stop), q, second=second)])[0]
+
+    def exact(self, fit: Fit) -> Fit:
+        """The fit with its last bound and its evidence from a pass that leaves no component out."""
+        if self.least_share(fit.k) <= Engine.least:
+            return fit
+        mixture = fit.mixture
+        bound = self._exact_bound(mixture) + self.constant + self.everything.gating.log_prior(mixture.delta)
+        return replace(fit, bounds=(*fit.bounds[:-1], bound), evidence=fit.evidence + bound - fit.bounds[-1])
+
+    def _exact_bound(self, mixture: Mixture) -> float:
+        return float(self.sweeper.once(mixture).bounds[0])
 
     def evaluate(self, mixture: Mixture, q: Floats) -> Fit:
         """The evidence of a state as it stands, with the gating at its mode."""
@@ -133,7 +164,7 @@ class Engine:
         return list(zip(tasks, jobs, points, strict=True))
 
     def _proceed(self, tasks: list[Task], jobs: list[sweeps.Job]) -> None:
-        sweeps.run_jobs(jobs, self.sweeper.n_threads)
+        sweeps.run_jobs(jobs[:AT_ONCE], self.sweeper.n_threads)
 
     def _job(self, task: Task, *, alone: bool) -> sweeps.Job:
         scope, sweeper, q = task.scope, task.scope.sweeper, task.q
@@ -143,9 +174,13 @@ class Engine:
         return sweeper.job(
             sweeper.start(task.mixture, q, fresh=task.fresh),
             scope.share,
-            Steps(gate, extrapolate=not self.plain and self.stop.relative > 0),
+            Steps(
+                gate,
+                extrapolate=not self.plain and self.stop.relative > 0,
+                least=self.least_share(task.mixture.k),
+            ),
             task.stop._replace(floor=self._floor),
-            Keep(responsibilities=self.plain),
+            Keep(responsibilities=self.plain, second=task.second),
             sweeper.n_threads if alone or scope.size > 20_000 else 1,
         )
 
@@ -188,49 +223,67 @@ class Engine:
         bounds = tuple(bound + constant for bound in job.history)
         evidence = bounds[-1] + task.scope.gating.laplace(delta, sum(counts.tolist()))
         mixture = Mixture(job.parameters, delta, task.mixture.df)
-        return Fit(mixture, counts, bounds, evidence, job.converged, q if self.plain else None)
+        return Fit(
+            mixture, counts, bounds, evidence, job.converged, q if self.plain else None, job.whitened_sums
+        )
 
     def responsibilities(self, fit: Fit) -> Floats:
-        if fit.q is not None:
-            return fit.q
-        if self._last is None or self._last[0] is not fit:
+        return self.sweeper.responsibilities(fit.mixture) if fit.q is None else fit.q
+
+    def holdings(self, fit: Fit) -> Holdings:
+        if self._last is None or self._last[0] is not fit.mixture or self._last[1] is not fit.q:
             self.release()
-            self._last = fit, self.sweeper.responsibilities(fit.mixture)
-        return self._last[1]
+            found = (
+                Holdings.under(fit.mixture, self.sweeper, self.least_held(fit))
+                if fit.q is None
+                else Holdings.of(fit.q)
+            )
+            self._last = fit.mixture, fit.q, found
+        return self._last[2]
 
     def release(self) -> None:
-        """Let go of the last fit's responsibilities, before another array of their size is made."""
+        """Let go of the last fit's holdings, before other large arrays are made."""
         self._last = None
 
     def scope(self, fit: Fit, active: Sequence[int]) -> PartialScope:
         """The units in which these components have mass, with all other components frozen."""
-        q = self.responsibilities(fit)
-        index, mass = held(q, active)
-        return self._narrow(fit, tuple(active), index, mass)
-
-    def _narrow(self, fit: Fit, active: tuple[int, ...], index: Ints, mass: Floats) -> PartialScope:
+        index, mass = self.holdings(fit).held(active, self.least_mass(fit))
         frozen = None
         if not self.sweeper.family.collapsed and self.sweeper.structure.rows.W.shape[1]:
             others = self.responsibilities(fit)[index]
-            others[:, active] = 0
+            others[:, list(active)] = 0
             frozen = self.sweeper.once(fit.mixture, Keep(frozen=True), Share(index), others).frozen
-        return PartialScope(
-            self.sweeper, self._gating(index, mass), len(index), fit, active, index, mass, frozen
-        )
+        gating = self._gating(index, mass)
+        return PartialScope(self.sweeper, gating, len(index), fit, tuple(active), index, mass, frozen)
 
-    def samples(
-        self, scope: PartialScope, size: int, n_worst: int, seed: int
-    ) -> tuple[PartialScope, PartialScope]:
-        """Two small parts of one component's scope: a fair one, and one rich in the units that fit worst."""
-        fair, worst, _ = draw(scope, size / scope.size, n_worst, np.random.default_rng(seed))
-        first, second = (
-            self._narrow(scope.base, scope.active, scope.index[part], scope.mass[part])
-            for part in (fair, np.union1d(fair[::4], worst))
+    def least_held(self, fit: Fit) -> float:
+        return self.least if self.crowded(fit) else Engine.least
+
+    def least_mass(self, fit: Fit) -> float:
+        return NO_MASS_IN_A_CROWD if self.crowded(fit) else NO_MASS
+
+    def draw(
+        self, scopes: Sequence[PartialScope], size: int, n_worst: int, seeds: Sequence[int]
+    ) -> list[Drawn]:
+        """From each scope, a fair sample of about this size, and the members that fit worst."""
+
+        def one(number: slice) -> Drawn:
+            scope, rng = scopes[number.start], np.random.default_rng(seeds[number.start])
+            places, lot, misfit = draw(scope, size / scope.size, n_worst, rng)
+            return Drawn(self.part(scope, places), scope.size, lot, misfit > -np.inf)
+
+        return in_blocks(one, len(scopes), 1, self.sweeper.n_threads) if scopes else []
+
+    def part(self, scope: PartialScope, places: Ints, weights: Floats | float = 1.0) -> PartialScope:
+        """Some units of a scope in this process, each counted so many times."""
+        index, mass = scope.index[places], scope.mass[places] * weights
+        frozen = None if scope.frozen is None else scope.frozen[places]
+        return replace(
+            scope, gating=self._gating(index, mass), size=len(index), index=index, mass=mass, frozen=frozen
         )
-        return first, second
 
     def survey(self, fit: Fit) -> Survey:
-        return survey(self.responsibilities(fit))
+        return self.holdings(fit).survey
 
     def misfit(self, fit: Fit) -> Floats:
         return self.sweeper.misfit(fit.mixture)
@@ -262,7 +315,7 @@ class Engine:
         old, delta = fit.mixture.delta[list(scope.active)], new.mixture.delta
         if not self.sweeper.gated:
             return replace(new.mixture, delta=delta + np.logaddexp.reduce(old) - np.logaddexp.reduce(delta))
-        U = self.sweeper.units.covariates[scope.index[:: 1 + scope.size // 1000], : old.shape[1]]
+        U = self.sweeper.units.covariates[thinned(scope.index, 1000), : old.shape[1]]
         gap = np.logaddexp.reduce(U @ old.T, axis=1) - np.logaddexp.reduce(U @ delta.T, axis=1)
         shift = np.linalg.solve(U.T @ U + self.sweeper.prior.delta_precision, U.T @ gap)
         return replace(new.mixture, delta=delta + shift)

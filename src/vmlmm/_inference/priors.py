@@ -144,7 +144,7 @@ class Summary:
     def of(cls, data: Data, trend: Floats | None = None) -> "Summary":
         """Of the observations, less the curve Z `trend` if one is given."""
         sizes = np.diff(data.indptr)
-        y = data.y if trend is None else data.y - (data._rows.Z @ trend)[data._observed_rows()]
+        y = data.y if trend is None else data.y - data._rows.curve(trend)[data._observed_rows()]
         means, squares = unit_summaries(y, data.indptr)
         variances = squares / np.maximum(1, sizes - 1)
         observed = sizes > 0
@@ -204,7 +204,7 @@ def resolve(
 ) -> WorkingPrior:
     """Choose the working scale, and fill in the priors that follow the data, about the summary's `trend`."""
     priors = priors or Priors()
-    trend = np.zeros(rows.Z.shape[1]) if trend is None else trend
+    trend = np.zeros(rows.n_means) if trend is None else trend
     n = summary.n_observations
     if n == 0:
         raise InputError("the data have no observations: every value is missing")

@@ -2,16 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from vmlmm._inference.gating import Gating
 from vmlmm._inference.sweeper import Mixture, Sweeper
 from vmlmm._kernels import sweeps
-from vmlmm._kernels.requests import EVERY_UNIT, Keep, Share, Stop
-from vmlmm._utils.arrays import Floats, Ints
-
-NO_MASS = 1e-3  # a partial run passes over units that its components hold less of
+from vmlmm._kernels.requests import EVERY_UNIT, Keep, Share, Stop, WhitenedSums
+from vmlmm._utils.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,7 @@ class PartialScope(Scope):
 
     def inspect(self, keep: Keep) -> sweeps.Job:
         """A pass that asks the active components about each unit."""
-        return self.sweeper.integrated(self.mixture, keep, Share(self.index))
+        return self.sweeper.integrated(self.mixture, keep, Share(self.index), n_threads=1)
 
     def excess(self, distance: Floats) -> Floats:
         """How far each unit's Δ lies above what is expected, in a scale common to units of any length."""
@@ -70,13 +69,14 @@ class Task:
     q: Floats | None = None
     fresh: bool = False
     paired: bool = False
+    second: bool = False  # see `Keep`
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
     """Where a run ended. After a partial run the figures are comparable only within its scope.
 
-    `q` is kept only where it does not follow from the mixture.
+    `q` is kept only where it does not follow from the mixture, and `sums` where the last pass gave them.
     """
 
     mixture: Mixture
@@ -85,6 +85,7 @@ class Fit:
     evidence: float
     converged: bool
     q: Floats | None
+    sums: WhitenedSums | None = None
 
     @property
     def k(self) -> int:
@@ -96,19 +97,29 @@ def part_of(mixture: Mixture, components: Sequence[int]) -> Mixture:
     return Mixture(mixture.parameters.take(rows, axis=0), mixture.delta.take(rows, axis=0), mixture.df)
 
 
-def held(q: Floats, active: Sequence[int]) -> tuple[Ints, Floats]:
-    """The units in which the active components have mass, and that mass."""
-    chosen = np.zeros(q.shape[1])
-    chosen[list(active)] = 1
-    mass = q[:, active[0]] if len(active) == 1 else q @ chosen
-    index = (mass > NO_MASS).nonzero()[0]
-    return index, mass[index]
+class Drawn(NamedTuple):
+    """Some units of a larger scope, of `whole` units. Those whose `lot` is below f are a fair share f of it.
+
+    The others are among its members that fit `worst`.
+    """
+
+    scope: PartialScope
+    whole: int
+    lot: Floats
+    worst: Bools
 
 
 def draw(
     scope: PartialScope, fraction: float, n_worst: int, rng: np.random.Generator
-) -> tuple[Ints, Ints, Floats]:
-    """Places in a scope: a fair sample, then the members that fit worst, with their misfit."""
-    misfit = (scope.mass > 0.3) * scope.excess(scope.inspect(Keep(report=True)).report.distance)
-    worst = np.argpartition(-misfit, n_worst)[:n_worst] if len(misfit) > n_worst else np.arange(len(misfit))
-    return np.flatnonzero(rng.random(len(misfit)) < fraction), worst, misfit[worst]
+) -> tuple[Ints, Floats, Floats]:
+    """Places in a scope: a fair sample, and the members that fit worst. With each its lot and its misfit.
+
+    The misfit is −∞ for all but those members.
+    """
+    lot, badness = rng.random(len(scope.index)), np.full(len(scope.index), -np.inf)
+    if n_worst:
+        misfit = (scope.mass > 0.3) * scope.excess(scope.inspect(Keep(report=True)).report.distance)
+        worst = np.argpartition(-misfit, n_worst)[:n_worst] if len(misfit) > n_worst else slice(None)
+        badness[worst] = misfit[worst]
+    places = np.flatnonzero((lot < fraction) | (badness > -np.inf))
+    return places, lot[places], badness[places]

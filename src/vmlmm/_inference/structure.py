@@ -98,6 +98,7 @@ class KernelStructure:
         place = np.argsort(order)
         self.coordinates = BlockDiagonal.of(group[order])
         self.basis = basis[order]  # coordinates × (β, b)
+        self.whitened = False  # see `whitened.pxi`
         self.loadings = np.zeros((0, len(basis)))  # set for whitened units with gaps; see `gaps.pxi`
         self._number_z_slots(place[: len(plain)], of_row, full)
         self._number_wz_slots(in_wz, place, totals)

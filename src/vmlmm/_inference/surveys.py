@@ -9,6 +9,9 @@ from vmlmm._utils.arrays import Floats, Ints
 
 BLOCK = 4096
 SKETCH = 16
+# Clusters are distinct if two draws of a unit's cluster agree this often. A free R makes a continuum look
+# sure of itself, by one wide component among narrow ones: 0.88 on the genes of the cell cycle.
+SURE = 0.95
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,11 @@ class Survey:
     members: Floats
     sketch: Floats
 
+    @property
+    def sureness(self) -> float:
+        """How often two draws of a unit's component agree."""
+        return float(self.overlap.trace() / self.members.sum())
+
     def __add__(self, other: "Survey") -> "Survey":
         return Survey(self.overlap + other.overlap, self.members + other.members, self.sketch + other.sketch)
 
@@ -32,23 +40,30 @@ def _signs() -> Floats:
     return np.random.default_rng(0).choice([-1.0, 1.0], (BLOCK, SKETCH))
 
 
-def survey(q: Floats) -> Survey:
+def survey(q: Floats, first: int = 0) -> Survey:
+    """Of the units from the `first` on, which is a multiple of BLOCK."""
     k = q.shape[1]
     total = Survey(np.zeros((k, k)), np.zeros(k), np.zeros((k, SKETCH)))
-    for number, start in enumerate(range(0, len(q), BLOCK)):
+    for number, start in enumerate(range(0, len(q), BLOCK), first // BLOCK):
         block = np.ascontiguousarray(q[start : start + BLOCK])
         members = np.bincount(block.argmax(axis=1), minlength=k).astype(np.float64)
         total += Survey(block.T @ block, members, block.T @ _signs()[: len(block)] * _signs()[number % BLOCK])
     return total
 
 
-def misfit_histogram(distance: Floats, sizes: Ints) -> Floats:
+def misfit_histogram(distance: Floats, sizes: Ints, counts: Floats | None = None) -> Floats:
     """Rows of (units, n, mean Δ), for bins of Δ 5% wide within each number of observations n."""
-    distance, sizes = distance[sizes > 0], sizes[sizes > 0]
+    seen = sizes > 0
+    distance, sizes, counts = distance[seen], sizes[seen], None if counts is None else counts[seen]
     bins = np.clip(np.log(np.maximum(distance, 1e-9) / sizes) * 20 + 150, 0, 399).astype(np.int64)
     present = np.bincount(sizes) > 0
     cell = (np.cumsum(present) - 1)[sizes] * 400 + bins
-    count = np.bincount(cell)
+    count = np.bincount(cell, counts)
     used = np.flatnonzero(count)
-    mean = np.bincount(cell, distance)[used] / count[used]
+    mean = np.bincount(cell, distance if counts is None else counts * distance)[used] / count[used]
     return np.column_stack([count[used], np.flatnonzero(present)[used // 400], mean]).astype(np.float64)
+
+
+def joined_histogram(parts: list[Floats]) -> Floats:
+    counts, sizes, distance = np.vstack(parts).T
+    return parts[0] if len(parts) == 1 else misfit_histogram(distance, sizes.astype(np.int64), counts)

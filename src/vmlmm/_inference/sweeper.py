@@ -1,8 +1,10 @@
 """Kernel jobs for one family over one set of units."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import TypeVar
 
 import numpy as np
 from scipy import special
@@ -11,11 +13,14 @@ from vmlmm._inference.components import Components, Packing
 from vmlmm._inference.families import COLLAPSED, Family
 from vmlmm._inference.priors import WorkingPrior
 from vmlmm._inference.structure import KernelStructure
-from vmlmm._inference.surveys import misfit_histogram
+from vmlmm._inference.surveys import BLOCK, joined_histogram, misfit_histogram
 from vmlmm._inference.units import Units
 from vmlmm._kernels import Phase, sweeps
 from vmlmm._kernels.requests import EVERY_UNIT, NOTHING, ONE_PASS, Keep, Share, Start, Steps, Stop
 from vmlmm._utils.arrays import Floats, even_width
+from vmlmm._utils.blocks import in_blocks
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -83,12 +88,35 @@ class Sweeper:
         share: Share = EVERY_UNIT,
         q: Floats | None = None,
         stop: Stop = ONE_PASS,
+        *,
+        least: float = 0.0,
+        n_threads: int | None = None,
     ) -> sweeps.Job:
         """A finished job that leaves the components as they are."""
-        job = self.job(self.start(mixture, q), share, Steps(learn=False), stop, keep)
+        job = self.job(self.start(mixture, q), share, Steps(learn=False, least=least), stop, keep, n_threads)
         while job.phase != Phase.DONE:
             sweeps.run_jobs([job], self.n_threads)
         return job
+
+    def in_blocks(self, mixture: Mixture, keep: Keep, read: Callable[[slice, sweeps.Job], T]) -> list[T]:
+        """What `read` makes of an exact pass of the collapsed family over each block of the units."""
+        sweeper = self.collapsed
+        start, n = sweeper.start(sweeper.adopt(mixture, self)), len(self.units)
+        # Setting up a job costs about as much as a pass over a unit for each of its parameters.
+        blocks = max(
+            min(n // (8 * BLOCK), 2**19 // (BLOCK * mixture.k)), mixture.parameters.shape[1] // 500, 1
+        )
+
+        def visit(rows: slice) -> T:
+            share = Share(np.arange(rows.start, rows.stop, dtype=np.int64))
+            job = sweeper.job(
+                start, share, Steps(learn=False), ONE_PASS, keep, 1 if n > blocks * BLOCK else None
+            )
+            while job.phase != Phase.DONE:
+                sweeps.run_jobs([job], 1)
+            return read(rows, job)
+
+        return in_blocks(visit, n, blocks * BLOCK, self.n_threads)
 
     @property
     def collapsed(self) -> "Sweeper":
@@ -105,16 +133,20 @@ class Sweeper:
             return mixture
         return Mixture(self.pack(source.unpack(mixture.parameters)), mixture.delta, mixture.df)
 
-    def integrated(self, mixture: Mixture, keep: Keep, share: Share = EVERY_UNIT) -> sweeps.Job:
+    def integrated(
+        self, mixture: Mixture, keep: Keep, share: Share = EVERY_UNIT, n_threads: int | None = None
+    ) -> sweeps.Job:
         """One pass of the collapsed family, which needs no responsibilities to start from."""
-        return self.collapsed.once(self.collapsed.adopt(mixture, self), keep, share)
+        return self.collapsed.once(self.collapsed.adopt(mixture, self), keep, share, n_threads=n_threads)
 
     def responsibilities(self, mixture: Mixture, share: Share = EVERY_UNIT) -> Floats:
         return kept(self.integrated(mixture, Keep(responsibilities=True), share._replace(frozen=None)))
 
     def misfit(self, mixture: Mixture) -> Floats:
-        sizes = self.units.sizes[self.units.schedule]
-        return misfit_histogram(self.once(mixture, Keep(report=True)).report.distance, sizes)
+        def read(rows: slice, job: sweeps.Job) -> Floats:
+            return misfit_histogram(job.report.distance, self.units.sizes[self.units.schedule[rows]])
+
+        return joined_histogram(self.in_blocks(mixture, Keep(report=True), read))
 
 
 def kept(job: sweeps.Job) -> Floats:

@@ -31,6 +31,7 @@ class Units:
         self.schedule = schedules.of_unit[self.order]
         products = structure.cross_products(schedules.start, schedules.rows)
         self.sizes, self.counts = products.sizes, products.counts
+        self.n_observations = data.n_observations
         self.zz, self.wz, self.ww = products.zz, products.wz, products.ww
         centre, threads = prior.centre(structure.rows), n_threads if len(data.y) > 100_000 else 1
 
@@ -55,6 +56,7 @@ class Units:
         other = copy.copy(self)
         for name in ("order", "schedule", "moments", "wy", "covariates"):
             setattr(other, name, getattr(self, name)[rows])
+        other.n_observations = int(self.sizes[other.schedule].sum())
         return other
 
     def restore(self, array: Floats, absent: Floats | float = 0.0) -> Floats:

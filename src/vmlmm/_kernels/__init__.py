@@ -4,19 +4,25 @@ import os
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from vmlmm._kernels.host import (
-    AUXILIARY,
-    CLUSTER,
-    FIXED,
-    TAU_A,
-    TAU_B,
-    TAU_ERROR,
-    Algorithm,
-    GateUpdate,
-    Phase,
-    instruction_sets,
-)
+from vmlmm._utils.environment import idle_threads_sleep
 from vmlmm._utils.errors import InputError
+
+with idle_threads_sleep():
+    from vmlmm._kernels.host import (
+        AUXILIARY,
+        CLUSTER,
+        FIXED,
+        TAU_A,
+        TAU_B,
+        TAU_ERROR,
+        Algorithm,
+        GateUpdate,
+        Phase,
+        instruction_sets,
+        openmp_threads,
+    )
+
+    openmp_threads()  # LLVM's runtime reads its settings at the first call
 
 
 def _choose() -> str:

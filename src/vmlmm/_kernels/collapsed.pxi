@@ -92,8 +92,6 @@ cdef void assign_collapsed(const Visit* visit, const Segment* segment, Workspace
             open_separable(model, bundle, work, local)
         elif shape.n:
             open_coupled(visit, bundle, schedule, work, local)
-        elif model.n_samples:
-            open_gaps(visit, bundle, schedule, local)
     while start < segment.stop:
         count = min(<int64_t> TILE, segment.stop - start)
         open_tile(visit, work, start, count)
@@ -101,14 +99,16 @@ cdef void assign_collapsed(const Visit* visit, const Segment* segment, Workspace
             start_distances(visit, work, v, count)
             absorb_effects(visit, work, v, count)
             fetch_ahead(visit, start + count, count, v)
-            finish_scores(visit, work, v, schedule, count)
-        assign(visit, work, start, count, sums)
+        if can_shortlist(visit) and count >= 8:
+            assign_by_bundle(visit, work, schedule, start, count, sums)
+        else:
+            for v in range(visit.n_bundles):
+                finish_scores(visit, work, v, schedule, count)
+            assign(visit, work, start, count, sums)
         if visit.report.density != NULL:
             report_collapsed(visit, work, schedule, start, count)
         for v in range(visit.n_bundles):
             n = add_moments(visit, work, v, count, sums + v * model.sums.length)
-            if visit.keep_shares:
-                keep_shares(visit, work, v, start, n)
             if n:
                 add_effects(visit, work, v, n, sums + v * model.sums.length)
         start += count
@@ -126,8 +126,6 @@ cdef void assign_collapsed(const Visit* visit, const Segment* segment, Workspace
             close_separable(model, bundle, work, local, totals)
         elif shape.n:
             close_coupled(visit, bundle, schedule, work, local, totals)
-        elif model.n_samples:
-            close_gaps(visit, schedule, local, totals)
 
 
 cdef void effects_collapsed(const Visit* visit, const Segment* segment, Workspace* work, vec* sums) noexcept nogil:

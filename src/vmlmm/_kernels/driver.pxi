@@ -17,7 +17,10 @@ cdef struct Run:
     int n_threads, wave
     Workspace* work
     vec* partial
+    vec* second                 # by chunk; NULL if not wanted. See whitened.pxi
+    bint has_second             # the last pass gave them
     double cost                 # of a pass, in vector operations
+    double update_cost          # of the components' updates
     # When to stop.
     int64_t max_sweeps, min_sweeps
     double relative, absolute, floor, target, balance
@@ -47,9 +50,13 @@ cdef void clear_sums(const Run* run, vec* sums) noexcept nogil:
 
 cdef void visit_chunk(const Run* run, int64_t chunk, Workspace* work, vec* sums) noexcept nogil:
     cdef const Visit* visit = &run.visit
+    cdef vec* second
     cdef int64_t s
     for s in range(run.chunk_start[chunk], run.chunk_start[chunk + 1]):
-        if visit.model.family == COLLAPSED and run.phase == ASSIGN:
+        if visit.model.whitened:
+            second = run.second + chunk * second_length(visit.model) if run.has_second else NULL
+            assign_whitened(visit, run.segments + s, work, sums, second)
+        elif visit.model.family == COLLAPSED and run.phase == ASSIGN:
             assign_collapsed(visit, run.segments + s, work, sums)
         elif visit.model.family == COLLAPSED:
             effects_collapsed(visit, run.segments + s, work, sums)
@@ -70,6 +77,9 @@ cdef void visit_units(Run* run) noexcept nogil:
         return
     if run.phase == ASSIGN or model.family != COLLAPSED:  # the collapsed second pass adds to the first
         clear_sums(run, sums)
+    run.has_second = run.second != NULL and run.sweeps + run.started >= run.max_sweeps
+    if run.visit.bases != NULL:
+        prepare_bases(&run.visit)
     if run.n_chunks == 1:
         visit_chunk(run, 0, run.work, sums)
         return
@@ -146,7 +156,7 @@ cdef void update_components(Run* run, bint before_effects) noexcept nogil:
     cdef int v
     if not run.learn:
         return
-    if run.n_threads > 1 and run.visit.n_bundles > 1 and run.visit.model.theta.size > 1000:
+    if run.n_threads > 1 and run.visit.n_bundles > 1 and run.update_cost > PARALLEL_COST / 10:
         for v in prange(run.visit.n_bundles, num_threads=run.n_threads, schedule="dynamic"):
             update_bundle(run, run.visit.bundles + v, before_effects)
     else:

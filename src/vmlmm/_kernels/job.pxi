@@ -23,13 +23,13 @@ cdef class Job(Memory):
         visit.model, visit.units, visit.k = model, &table.units, len(start.parameters)
         visit.n_bundles = (visit.k + LANES - 1) // LANES
         visit.paired, visit.fresh, visit.freezing = run.gate == SHARES, start.fresh, keep.frozen
-        visit.given, visit.df = start.responsibilities is not None, start.df
+        visit.given, visit.df, visit.least = start.responsibilities is not None, start.df, steps.least
         if visit.k == 0 or (visit.paired and visit.k % 2) or n_threads < 1:
             raise ValueError(f"cannot run {visit.k} components on {n_threads} threads")
         if model.family != COLLAPSED and (visit.paired or keep.gradients or run.extrapolate or not visit.given):
             raise ValueError("the paper's algorithms run plainly, from responsibilities")
         if visit.df != INFINITY:
-            if len(start.df_terms) <= table.longest:
+            if len(start.df_terms) <= table.units.longest:
                 raise ValueError("too few Student-t constants")
             visit.df_terms = self.doubles(start.df_terms)
         run.n_groups = visit.k // 2 if visit.paired else 1
@@ -38,7 +38,15 @@ cdef class Job(Memory):
         run.phase = ASSIGN if model.family == COLLAPSED or visit.fresh else EFFECTS
 
         self.take_units(share)
-        self.divide_units()
+        if model.whitened:
+            self.divide_whitened()
+        else:
+            self.divide_units()
+        run.update_cost = visit.n_bundles * (
+            model.theta.size * (4.0 + model.coordinates.size / (4.0 * model.coordinates.n + 1))
+            + (2.0 * model.n_samples + 100) * model.coordinates.n
+        )
+        run.cost += run.update_cost
         self.allocate_bundles()
         self.allocate_threads(n_threads)
         self.allocate_units(start.responsibilities, share.frozen, keep)
@@ -47,9 +55,13 @@ cdef class Job(Memory):
 
     cdef int take_units(self, share) except -1:
         cdef Visit* visit = &self.run.visit
+        cdef int64_t i
         visit.n = visit.units.n
         if share.units is not None:
             visit.n, visit.index = len(share.units), self.longs(share.units)
+            for i in range(visit.n):
+                if not 0 <= visit.index[i] < visit.units.n:
+                    raise IndexError(f"there is no unit {visit.index[i]}")
         if share.mass is not None:
             visit.mass = self.doubles(share.mass, visit.n)
         return 0
@@ -60,19 +72,17 @@ cdef class Job(Memory):
         cdef const Model* model = visit.model
         cdef const int32_t* schedule = visit.units.schedule
         cdef int64_t i, n_segments = 0, size = max(512, 12 * model.sums.length // model.n_moments)
-        cdef int64_t chunk, start, stop, unit
-        for i in range(visit.n):
-            unit = unit_at(visit, i)
-            if not 0 <= unit < visit.units.n:
-                raise IndexError(f"there is no unit {unit}")
-            n_segments += i > 0 and schedule[unit] != schedule[unit_at(visit, i - 1)]
+        cdef int64_t chunk, start, stop
+        cdef bint alike = self.table.n_schedules == 1
+        for i in range(1, 0 if alike else visit.n):
+            n_segments += schedule[unit_at(visit, i)] != schedule[unit_at(visit, i - 1)]
         self.run.n_chunks = (visit.n + size - 1) // size
         cdef Segment* segments = <Segment*> self.zeros(n_segments + self.run.n_chunks, sizeof(Segment))
         cdef int64_t* chunk_start = <int64_t*> self.zeros(self.run.n_chunks + 1, sizeof(int64_t))
         n_segments = 0
         for chunk in range(self.run.n_chunks):
             start, stop = chunk * size, min(visit.n, (chunk + 1) * size)
-            for i in range(start + 1, stop + 1):
+            for i in range(stop if alike else start + 1, stop + 1):
                 if i == stop or schedule[unit_at(visit, i)] != schedule[unit_at(visit, start)]:
                     segments[n_segments] = Segment(start, i, visit.stored_length)
                     if model.family == COLLAPSED and model.n_effects:
@@ -83,8 +93,21 @@ cdef class Job(Memory):
         self.run.cost = <double> visit.n_bundles * (
             visit.n * (2.0 * model.n_moments + 4.0 * model.effects.size + 40)
             + n_segments * (2.0 * model.zz.n + 8.0 * model.wz.n + <double> model.effects.size * model.n_effects)
-            + model.theta.size * (4.0 + model.coordinates.size / (4.0 * model.coordinates.n + 1))
         )
+        return 0
+
+    cdef int divide_whitened(self) except -1:
+        """A few equal chunks, of one segment each."""
+        cdef Visit* visit = &self.run.visit
+        cdef int64_t chunk, size = 2048 if visit.k > MOST_UNLISTED else 1024
+        cdef int64_t n_chunks = 1 if visit.n <= size else min(64, (visit.n + 2 * size - 1) // (2 * size) * 2)
+        cdef Segment* segments = <Segment*> self.zeros(n_chunks, sizeof(Segment))
+        cdef int64_t* chunk_start = <int64_t*> self.zeros(n_chunks + 1, sizeof(int64_t))
+        for chunk in range(n_chunks):
+            segments[chunk] = Segment(chunk * visit.n // n_chunks, (chunk + 1) * visit.n // n_chunks, 0)
+            chunk_start[chunk + 1] = chunk + 1
+        self.run.segments, self.run.chunk_start, self.run.n_chunks = segments, chunk_start, n_chunks
+        self.run.cost = <double> visit.n_bundles * visit.n * (2.0 * visit.model.n_scored + visit.model.n_samples + 40)
         return 0
 
     cdef int allocate_threads(self, int n_threads) except -1:
@@ -116,14 +139,29 @@ cdef class Job(Memory):
             work.first_entry = <int*> self.zeros(s1 + 1, sizeof(int))
             work.coordinate = <int*> self.zeros(model.wz.n, sizeof(int))
             work.squares = <double*> self.zeros(s1, sizeof(double))
+            work.base = self.vectors(n_bundles)
+            if model.whitened:
+                self.allocate_whitened(work)
             work.local = <Local*> self.zeros(n_bundles, sizeof(Local))
             for v in range(n_bundles):
                 local = work.local + v
                 local.matrix, local.offset = self.vectors(size + s1), self.vectors(s1)
-                local.scalars, local.hidden = self.vectors(N_SCALARS), self.vectors(model.n_samples)
+                local.scalars = self.vectors(N_SCALARS)
                 local.effects = self.vectors(s1 * TILE if model.family == COLLAPSED else 0)
                 local.state_coefficients = self.vectors(model.n_state)
                 local.totals = self.vectors(max(model.n_state, model.wy.n + size))
+        return 0
+
+    cdef int allocate_whitened(self, Workspace* work) except -1:
+        cdef const Visit* visit = &self.run.visit
+        cdef Shortlist* listed = &work.listed
+        cdef int64_t room = visit.n_bundles * TILE + 1
+        work.padded, work.cells = self.vectors(TILE * padded_width(visit.model)), self.vectors(visit.model.n_samples)
+        if visit.bases != NULL:
+            listed.component = <int*> self.zeros(room * LANES, sizeof(int))
+            listed.key, listed.base = lanes(self.vectors(room)), lanes(self.vectors(room))
+            listed.lowest, listed.total = lanes(self.vectors(room)), lanes(self.vectors(room))
+            listed.rows = self.vectors(<int64_t> visit.n_bundles * LANES * row_width(visit.model))
         return 0
 
     cdef int allocate_bundles(self) except -1:
@@ -135,6 +173,12 @@ cdef class Job(Memory):
         cdef vec* sums = self.vectors(visit.n_bundles * model.sums.length)
         cdef Bundle* bundle
         visit.bundles = <Bundle*> self.zeros(visit.n_bundles, sizeof(Bundle))
+        cdef int pull_stride = 1 if visit.n_bundles == 1 else (visit.n_bundles + 3) // 4 * 4
+        cdef int64_t n_sizes = visit.units.longest - visit.units.shortest + 1
+        visit.pulls = self.vectors(<int64_t> model.n_samples * pull_stride)
+        if model.whitened and visit.k > MOST_UNLISTED and visit.least > 0:
+            visit.bases = self.vectors(n_sizes * visit.n_bundles)
+            visit.tops = <double*> self.zeros(2 * n_sizes, sizeof(double))
         for v in range(visit.n_bundles):
             bundle = visit.bundles + v
             bundle.mean = parameters + v * model.n_parameters
@@ -149,7 +193,7 @@ cdef class Job(Memory):
             bundle.spread = self.vectors(model.coordinates.size)
             bundle.moment_coefficients = self.vectors(model.n_moments)
             bundle.gram_coefficients = self.vectors(model.zz.n + 1)
-            bundle.pull = self.vectors(model.n_samples)
+            bundle.pull, bundle.pull_stride = visit.pulls + v, pull_stride
             bundle.centre = self.vectors(model.n_effects + 1)
             if self.run.learn and self.run.max_sweeps:
                 bundle.precision = self.vectors(model.theta.size * (1 if model.family == COLLAPSED else 2))
@@ -161,8 +205,10 @@ cdef class Job(Memory):
         cdef const Model* model = visit.model
         cdef int64_t width = visit.n_bundles * LANES, skip
         visit.stored = self.vectors(visit.n_bundles * visit.stored_length)
-        visit.keep_shares = keep.shares
-        if visit.given or keep.responsibilities or keep.shares:
+        visit.keeps_q, visit.summing = keep.responsibilities, self.run.learn or keep.second
+        if keep.second and model.whitened:
+            self.run.second = self.vectors(self.run.n_chunks * second_length(model))
+        if visit.given or keep.responsibilities:
             buffer = np.zeros(visit.n * width + 8)
             skip = (64 - <uintptr_t> self.doubles(buffer) % 64) // 8  # to the next cache line
             visit.q = <vec*> (self.doubles(buffer) + skip)
@@ -233,8 +279,20 @@ cdef class Job(Memory):
         return self.some_sums(self.run.visit.model.sums.size, 1)[:, 0]
 
     @property
-    def filled(self):
-        return self.some_sums(self.run.visit.model.sums.filled, self.run.visit.model.n_samples)
+    def whitened_sums(self):
+        """A `WhitenedSums`, if the last pass gave the second moments."""
+        cdef const Model* model = self.run.visit.model
+        if not self.run.has_second:
+            return None
+        cdef int64_t width = padded_width(model), n = model.n_moments, m = model.n_samples
+        cdef double[:, ::1] chunks = <double[:self.run.n_chunks, :second_length(model) * LANES]> lanes(self.run.second)
+        second, cross, scatter = np.split(np.sum(chunks, axis=0), [width * LANES * n, width * LANES * (n + m)])
+        second = np.tril(second.reshape(width, n, LANES).transpose(0, 2, 1).reshape(width * LANES, n)[:n])
+        scatter = scatter[:m * m].reshape(m, m)
+        return WhitenedSums(
+            self.some_sums(model.sums.weight, 1)[:, 0], self.some_sums(0, n), self.some_sums(model.sums.filled, m),
+            second + np.tril(second, -1).T, cross.reshape(m, width * LANES)[:, :n], scatter + np.tril(scatter, -1).T,
+        )
 
     @property
     def covariate_sums(self):

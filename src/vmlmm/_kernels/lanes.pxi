@@ -2,7 +2,7 @@
 
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBuffer_Release, PyObject_GetBuffer
 from libc.math cimport INFINITY, exp, expm1, fabs, fmax, fmin, log, sqrt
-from libc.stdint cimport int32_t, int64_t, uintptr_t
+from libc.stdint cimport int32_t, int64_t, uint64_t, uintptr_t
 from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memset
 
@@ -12,6 +12,7 @@ cdef extern from "products.h" nogil:
     void prefetch(const void* address)
     vec splat(double x)
     vec vmax(vec a, vec b)
+    vec vmin(vec a, vec b)
     vec vsqrt(vec x)
     vec vinverse(vec x)
     vec vexp(vec x)
@@ -23,6 +24,8 @@ cdef extern from "products.h" nogil:
     double lane_sum(vec x)
     double lane_max(vec x)
     int any_above(vec x, double limit)
+    unsigned not_above(vec x, double limit)
+    int lowest_bit(uint64_t word)
     void add_scores(const double** rows, int count, int width, const vec* weights, vec* out)
     void add_sums(const double** rows, const int* picked, int count, int width, const vec* weights, vec* out)
 

@@ -1,4 +1,14 @@
-from vmlmm._kernels.requests import CohortRequest, CohortResult, Keep, Share, Start, Steps, Stop, UnitReport
+from vmlmm._kernels.requests import (
+    CohortRequest,
+    CohortResult,
+    Keep,
+    Share,
+    Start,
+    Steps,
+    Stop,
+    UnitReport,
+    WhitenedSums,
+)
 from vmlmm._utils.arrays import Floats, Ints
 
 class Structure:
@@ -17,7 +27,7 @@ class Job:
     sums: Floats
     stored: Floats
     counts: Floats
-    filled: Floats
+    whitened_sums: WhitenedSums | None
     covariate_sums: Floats
     offsets: Floats
     bounds: Floats

@@ -1,4 +1,4 @@
-"""Passes over the CSR data that are made once: equal rows and schedules, cross products, moments.
+"""Passes over sparse rows that no sweep makes: equal rows and schedules, cross products, moments, holdings.
 
 `Data` has checked every index that arrives here.
 """
@@ -163,3 +163,42 @@ def unit_keys(
                 value = y[t] - mean
                 skew[i] += value * value * value
     return np.asarray(skew), np.asarray(key)
+
+
+def columns_above(const double[:, :] q, double least):
+    """The entries above `least`, column after column: each column's start, their rows and their values."""
+    cdef int64_t[::1] start = np.zeros(q.shape[1] + 2, np.int64)
+    cdef int32_t[::1] rows = np.empty(q.shape[0] * q.shape[1] + 1, np.int32), columns = np.empty_like(rows)
+    cdef int64_t e, n = 0
+    cdef int32_t i, j
+    with nogil:
+        for i in range(q.shape[0]):
+            for j in range(q.shape[1]):
+                rows[n], columns[n] = i, j
+                n += q[i, j] > least
+    cdef int32_t[::1] out_rows = np.empty(n, np.int32)
+    cdef double[::1] values = np.empty(n)
+    with nogil:
+        for e in range(n):
+            start[columns[e] + 2] += 1
+        for j in range(q.shape[1]):
+            start[j + 2] += start[j + 1]
+        for e in range(n):
+            j = columns[e]
+            out_rows[start[j + 1]], values[start[j + 1]] = rows[e], q[rows[e], j]
+            start[j + 1] += 1
+    return np.asarray(start)[:q.shape[1] + 1], np.asarray(out_rows), np.asarray(values)
+
+
+def group_sums(const double[:, ::1] points, const int64_t[:] labels, const double[:] weights, int k):
+    """Σ weight × point for each of k labels."""
+    cdef double[:, ::1] out = np.zeros((k, points.shape[1]))
+    cdef int64_t i, a
+    if labels.shape[0] != points.shape[0] or weights.shape[0] != points.shape[0]:
+        raise ValueError("each point needs a label and a weight")
+    for i in range(points.shape[0]):
+        if not 0 <= labels[i] < k:
+            raise IndexError(f"there is no group {labels[i]}")
+        for a in range(points.shape[1]):
+            out[labels[i], a] += weights[i] * points[i, a]
+    return np.asarray(out)

@@ -45,6 +45,8 @@ cdef struct Model:
     const int32_t* position     # of β, then b, in θ
     const int32_t* auxiliary    # for each coordinate, its auxiliary row of θ's precision, or −1
     Slots zy, wy, zz, wz, ww
+    bint whitened               # see whitened.pxi
+    int n_scored                # the moments that Δ depends on
     int n_samples               # rows of `loadings`; none unless the units are whitened and have gaps
     const double* loadings      # A, samples × coordinates
     const double* full_zz       # ZᵀZ with nothing missing. Schedules refer to it as the slot after the last
@@ -70,6 +72,7 @@ cdef struct Units:
     const double* wy
     const double* covariates
     const int64_t* sizes
+    int64_t shortest, longest
     Sparse zz, wz, ww, counts
     Gaps gaps
 
@@ -89,7 +92,8 @@ cdef struct Bundle:
     vec* fitted         # the mean, in coordinates
     vec* moved          # mean − previous, in coordinates
     vec* spread         # the covariance, in coordinates
-    vec* pull           # g, by sample
+    vec* pull           # g, by sample: this bundle's column of `Visit.pulls`
+    int pull_stride
     vec* moment_coefficients
     vec* gram_coefficients
     vec* centre         # prior mean of the unit effect, followed by its second moment
@@ -109,11 +113,20 @@ cdef struct Local:
     # What a bundle holds for the segment in hand.
     vec* matrix         # K for the collapsed family, else its inverse
     vec* offset         # WᵀDZμ
-    vec* scalars        # the constant parts of Δ and of c, then Σ q, Σ q w and |h|²
-    vec* hidden         # h
+    vec* scalars        # the constant parts of Δ and of c, then Σ q and Σ q w
     vec* effects        # E[a | z] for a tile
     vec* state_coefficients
     vec* totals
+
+cdef struct Shortlist:
+    # The components that count for the units of a tile, unit after unit.
+    int[TILE + 1] start
+    int* component
+    double* key
+    double* base
+    double* lowest      # the lowest key of the same unit
+    double* total       # its ν + n
+    vec* rows           # each component's sums, along the lanes; see `add_shortlisted`
 
 cdef struct Workspace:
     Local* local
@@ -139,6 +152,14 @@ cdef struct Workspace:
     const double* covariates[TILE]
     const double* state[TILE]
     int picked[TILE]
+    vec* base           # of the keys, for each bundle; see shortlists.pxi
+    # For whitened units.
+    int schedule[TILE]
+    double size[TILE]
+    double share[TILE]  # Σ_j q w τ
+    vec* padded         # the tile's moments, along the lanes
+    vec* cells          # a vector over a unit's missing cells
+    Shortlist listed
     # The schedule in hand, from list_entries().
     int* first_entry
     int* coordinate
@@ -164,10 +185,15 @@ cdef struct Visit:
     const int64_t* index    # NULL: every unit
     const double* mass      # NULL: one
     vec* q                  # NULL: not kept
+    bint summing            # the sums over moments are wanted
+    bint keeps_q            # for the caller
     bint paired             # lanes 2t and 2t + 1 are a mixture of their own
     bint given              # take q as it is
     bint fresh              # w = 1
-    bint keep_shares        # `q` is left holding q w τ
+    double least            # shortlists leave out what has less than this share of a unit's highest q
+    vec* bases              # of the keys, by number of observations and bundle; NULL without shortlists
+    double* tops            # the highest constant, and the step from the lowest key to the cutoff, by that number
+    vec* pulls              # g, by sample and bundle
     double df               # infinite: Gaussian
     const double* df_terms  # the Student-t constant for each number of observations
     vec* stored
@@ -207,7 +233,8 @@ cdef class Structure(Memory):
         self.slots(structure.ww, &model.ww)
         model.separable = 0 < model.n_effects == model.effects.size == model.wy.n
         model.full_zz = self.doubles(structure.full_zz, model.zz.n)
-        model.n_samples = len(structure.loadings)
+        model.whitened, model.n_samples = structure.whitened, len(structure.loadings)
+        model.n_scored = (model.zy.n + model.n_blocks + 1) // 2 * 2
         model.loadings = self.doubles(structure.loadings, model.n_samples * model.coordinates.n)
         model.prior_precision = sparse(self, structure.place(prior.beta_precision), model.theta.n)
         model.prior_mean = self.doubles(structure.scatter(prior.beta_mean), model.theta.n)
@@ -257,13 +284,14 @@ cdef class UnitTable(Memory):
 
     cdef Units units
     cdef Structure structure
-    cdef int64_t longest
+    cdef int64_t n_schedules
 
     def __init__(self, Structure structure, source):
         cdef Units* units = &self.units
         cdef int64_t n_schedules = len(source.sizes)
-        self.structure = structure
-        self.longest = source.sizes.max(initial=0)
+        self.structure, self.n_schedules = structure, n_schedules
+        units.longest = source.sizes.max(initial=0)
+        units.shortest = source.sizes.min(initial=units.longest)
         units.n = len(source.schedule)
         units.schedule, units.sizes = self.ints(source.schedule), self.longs(source.sizes)
         units.moments = self.doubles(source.moments, units.n * structure.model.n_moments)

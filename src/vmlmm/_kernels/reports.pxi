@@ -29,9 +29,7 @@ cdef void report_collapsed(
         if visit.gradients != NULL:
             report_gradient(visit, schedule, work.moments[u], mean, start + u)
             if visit.model.n_samples:
-                add_gap_gradient(
-                    visit, schedule, work.local, visit.gradients + (start + u) * visit.model.coordinates.n
-                )
+                add_gap_gradient(visit, work, u, visit.gradients + (start + u) * visit.model.coordinates.n)
 
 
 cdef void report_gradient(

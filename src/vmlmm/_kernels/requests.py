@@ -42,6 +42,9 @@ class Steps(NamedTuple):
     gate: GateUpdate = GateUpdate.HELD
     learn: bool = True  # the components
     extrapolate: bool = False  # take longer steps where they raise the bound
+    least: float = (
+        0.0  # of a unit's highest q; a component with less may be passed over. See `shortlists.pxi`
+    )
 
 
 class Stop(NamedTuple):
@@ -62,13 +65,13 @@ class Stop(NamedTuple):
 
 
 class Keep(NamedTuple):
-    """The attributes of the job, by unit, that are to be filled."""
+    """The attributes of the job that are to be filled."""
 
     responsibilities: bool = False
-    shares: bool = False  # `responsibilities` holds q w τ in place of q
     report: bool = False
     gradients: bool = False  # where each unit would pull the first component's mean
     frozen: bool = False  # for another job's `Share`. The job then does nothing else
+    second: bool = False  # `whitened_sums`, if the job makes all its sweeps
 
 
 class UnitReport(NamedTuple):
@@ -79,6 +82,17 @@ class UnitReport(NamedTuple):
     weight: Floats  # the Student-t weight w
     effects: Floats  # (n, s₁): the mean of a
     effect_variances: Floats  # (n, s₁)
+
+
+class WhitenedSums(NamedTuple):
+    """Over units with the moments x and the fillings f, by the share s = q w τ; see `whitened.pxi`."""
+
+    weights: Floats  # Σ q w, by component
+    moments: Floats  # Σ q w x, by component
+    filled: Floats  # Σ q w f, by component
+    second: Floats  # Σ s x xᵀ
+    cross: Floats  # Σ s f xᵀ
+    scatter: Floats  # Σ s f fᵀ
 
 
 class CohortRequest(NamedTuple):

@@ -12,10 +12,12 @@ cdef struct Cohort:
     const double* own           # [S y], for each observation
     const int32_t* back         # how far back the one before it in its series is; 0 if there is none
     const double* gap           # the time since that one
-    const double* design        # [Z W], for each row
+    const double* X             # these four: for each row
+    const double* V
+    const double* W
     const int32_t* block
-    int p, d, s, n_blocks
-    int width                   # of a Gram matrix: u, W, then a column of ones
+    int n_fixed, p, d, s, n_blocks
+    int width                   # of a Gram matrix: u, W, zeros to fill the last vector, then a column of ones
     bint free_level             # each block of a unit has a level of its own, with a flat prior
     double reach                # ℓ; zero for independent errors
 
@@ -66,11 +68,27 @@ cdef enum:  # Lanes.scalars
 
 
 cdef inline void load_row(const Cohort* cohort, int64_t t, double* x) noexcept nogil:
-    cdef const double* design = cohort.design + <int64_t> cohort.row[t] * (cohort.p + cohort.s)
-    memcpy(x, design, cohort.p * sizeof(double))
-    memcpy(x + cohort.p, cohort.own + t * (cohort.d - cohort.p), (cohort.d - cohort.p) * sizeof(double))
-    memcpy(x + cohort.d, design + cohort.p, cohort.s * sizeof(double))
+    cdef int64_t row = cohort.row[t]
+    cdef int n_cluster_effects = cohort.p - cohort.n_fixed, n_own = cohort.d - cohort.p
+    memcpy(x, cohort.X + row * cohort.n_fixed, cohort.n_fixed * sizeof(double))
+    memcpy(x + cohort.n_fixed, cohort.V + row * n_cluster_effects, n_cluster_effects * sizeof(double))
+    memcpy(x + cohort.p, cohort.own + t * n_own, n_own * sizeof(double))
+    memcpy(x + cohort.d, cohort.W + row * cohort.s, cohort.s * sizeof(double))
     x[cohort.width - 1] = 1.0
+
+
+cdef inline void fetch_rows(const Cohort* cohort, int64_t i) noexcept nogil:
+    """Ask for unit i's rows of the design. At irregular times they lie all over a large array."""
+    cdef int64_t t, row, n_cluster_effects = cohort.p - cohort.n_fixed
+    for t in range(cohort.indptr[i], min(cohort.indptr[i + 1], cohort.indptr[i] + 40)):
+        row = cohort.row[t]
+        prefetch(cohort.X + row * cohort.n_fixed)
+        prefetch(cohort.W + row * cohort.s)
+        prefetch(cohort.V + row * n_cluster_effects)
+        prefetch(cohort.V + row * n_cluster_effects + n_cluster_effects // 2)
+        prefetch(cohort.V + (row + 1) * n_cluster_effects)
+        prefetch(cohort.block + row)
+        prefetch(cohort.own + t * (cohort.d - cohort.p))
 
 
 cdef inline void whiten_row(const Cohort* cohort, int64_t t, Grams* unit) noexcept nogil:
@@ -117,7 +135,8 @@ cdef void gather_grams(const Cohort* cohort, int64_t i, Grams* unit) noexcept no
     cdef int a, b, n, slot, block, width = cohort.width, size = width * width
     cdef const double* slope = unit.x + 2 * width
     cdef const int* at = unit.nonzero
-    cdef double* out
+    cdef vec* out
+    cdef double entry
     cdef int64_t t
     cdef bint linked
     for slot in range(unit.n):
@@ -139,15 +158,15 @@ cdef void gather_grams(const Cohort* cohort, int64_t i, Grams* unit) noexcept no
         n = 0
         for a in range(width):
             unit.nonzero[n] = a
-            n += unit.x[a] != 0.0 or (linked and slope[a] != 0.0)
-        for a in range(n):
-            out = unit.gram + slot * size + at[a] * width
-            for b in range(a + 1):
-                out[at[b]] += unit.x[at[a]] * unit.x[at[b]]
+            n += fabs(unit.x[a]) + (fabs(slope[a]) if linked else 0.0) > 0.0
+        for a in range(n):  # whole vectors, which may reach a little above the diagonal
+            out, entry = <vec*> (unit.gram + slot * size + at[a] * width), unit.x[at[a]]
+            for b in range(at[a] // LANES + 1):
+                out[b] += entry * (<vec*> unit.x)[b]
             if linked:
-                out = unit.slope + slot * size + at[a] * width
-                for b in range(a + 1):
-                    out[at[b]] += slope[at[a]] * unit.x[at[b]] + unit.x[at[a]] * slope[at[b]]
+                out = <vec*> (unit.slope + slot * size + at[a] * width)
+                for b in range(at[a] // LANES + 1):
+                    out[b] += slope[at[a]] * (<vec*> unit.x)[b] + entry * (<vec*> slope)[b]
     if cohort.free_level:
         for slot in range(unit.n):
             free_the_level(cohort, unit, slot)
@@ -354,6 +373,10 @@ cdef void visit_cohort(
     cdef int64_t place
     cdef int v, slot, size
     for place in range(start, stop):
+        if place + 3 < stop:
+            prefetch(visit.cohort.indptr + visit.index[place + 3])
+            prefetch(visit.cohort.row + visit.cohort.indptr[visit.index[place + 2]])
+            fetch_rows(&visit.cohort, visit.index[place + 1])
         gather_grams(&visit.cohort, visit.index[place], unit)
         size = 0
         for slot in range(unit.n):
@@ -374,10 +397,14 @@ cdef int read_cohort(Memory memory, units, double range_, Cohort* cohort) except
     cdef int64_t n = len(units.row)
     cohort.p, cohort.s, cohort.n_blocks = units.n_means, units.n_effects, units.n_blocks
     cohort.d = cohort.p + units.own.shape[1]
-    cohort.width, cohort.free_level, cohort.reach = cohort.d + cohort.s + 1, units.free_level, range_
+    cohort.width = (cohort.d + cohort.s + LANES) // LANES * LANES
+    cohort.free_level, cohort.reach = units.free_level, range_
     cohort.indptr, cohort.row = memory.longs(units.indptr), memory.ints(units.row)
     cohort.own = memory.doubles(units.own, n * (cohort.d - cohort.p))
-    cohort.design = memory.doubles(units.design, len(units.block) * (cohort.p + cohort.s))
+    cohort.n_fixed = units.X.shape[1]
+    cohort.X = memory.doubles(units.X, len(units.block) * cohort.n_fixed)
+    cohort.V = memory.doubles(units.V, len(units.block) * (cohort.p - cohort.n_fixed))
+    cohort.W = memory.doubles(units.W, len(units.block) * cohort.s)
     cohort.block = memory.ints(units.block)
     if range_ > 0:
         cohort.back, cohort.gap = memory.ints(units.back, n), memory.doubles(units.gap, n)

@@ -15,6 +15,17 @@
 #define LANES 2
 #endif
 
+/* The place of the lowest set bit, in a word such as not_above() gives: a bit for each lane. */
+#if defined(__GNUC__) || defined(__clang__)
+#define lowest_bit(word) __builtin_ctzll(word)
+#else
+static inline int lowest_bit(uint64_t word) {
+    int place = 0;
+    while (!(word >> place & 1)) place++;
+    return place;
+}
+#endif
+
 /* exp is flushed to zero below this: arithmetic on subnormal numbers is slow. */
 #define EXP_FLOOR (-700.0)
 
@@ -33,6 +44,8 @@ INLINE vec vlog(vec x) { return log(x); }
 INLINE double lane_sum(vec x) { return x; }
 INLINE double lane_max(vec x) { return x; }
 INLINE int any_above(vec x, double limit) { return x > limit; }
+INLINE unsigned not_above(vec x, double limit) { return !(x > limit); }
+INLINE vec vmin(vec a, vec b) { return a < b ? a : b; }
 INLINE vec partner(const vec *row, int v, int stride) { return row[(v ^ 1) * stride]; }
 INLINE vec mantissa(vec x, vec *exponent) {
     int power;
@@ -48,7 +61,8 @@ INLINE vec mantissa(vec x, vec *exponent) {
 #endif
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 12")
-#define prefetch(address) __builtin_prefetch(address, 0, 2)
+/* GCC takes a function that only prefetches for one that does nothing, unless it holds a volatile statement. */
+#define prefetch(address) do { __builtin_prefetch(address, 0, 2); __asm__ volatile(""); } while (0)
 typedef double vec __attribute__((vector_size(8 * LANES)));
 typedef uint64_t bits __attribute__((vector_size(8 * LANES)));
 
@@ -71,6 +85,8 @@ INLINE vec vmax(vec a, vec b) { return _mm512_max_pd(a, b); }
 INLINE double lane_sum(vec x) { return _mm512_reduce_add_pd(x); }
 INLINE double lane_max(vec x) { return _mm512_reduce_max_pd(x); }
 INLINE int any_above(vec x, double limit) { return _mm512_cmp_pd_mask(x, splat(limit), _CMP_GT_OQ) != 0; }
+INLINE unsigned not_above(vec x, double limit) { return _mm512_cmp_pd_mask(x, splat(limit), _CMP_NGT_UQ); }
+INLINE vec vmin(vec a, vec b) { return _mm512_min_pd(a, b); }
 /* 1/x for finite non-zero x: two Newton steps take the 14-bit estimate to full precision. */
 INLINE vec vinverse(vec x) {
     vec r = _mm512_rcp14_pd(x);
@@ -88,6 +104,8 @@ INLINE double lane_max(vec x) {
     return half[0] > half[1] ? half[0] : half[1];
 }
 INLINE int any_above(vec x, double limit) { return _mm256_movemask_pd((vec)(x > limit)) != 0; }
+INLINE unsigned not_above(vec x, double limit) { return _mm256_movemask_pd((vec)~(x > limit)); }
+INLINE vec vmin(vec a, vec b) { return _mm256_min_pd(a, b); }
 INLINE vec vinverse(vec x) { return 1.0 / x; }
 #else
 INLINE vec vmax(vec a, vec b) {
@@ -97,6 +115,8 @@ INLINE vec vmax(vec a, vec b) {
 INLINE double lane_sum(vec x) { return x[0] + x[1]; }
 INLINE double lane_max(vec x) { return x[0] > x[1] ? x[0] : x[1]; }
 INLINE int any_above(vec x, double limit) { return lane_max(x) > limit; }
+INLINE unsigned not_above(vec x, double limit) { return (x[0] > limit ? 0u : 1u) | (x[1] > limit ? 0u : 2u); }
+INLINE vec vmin(vec a, vec b) { return -vmax(-a, -b); }
 INLINE vec vinverse(vec x) { return 1.0 / x; }
 #endif
 

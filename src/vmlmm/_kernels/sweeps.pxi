@@ -5,7 +5,7 @@ import numpy as np
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
 
-from vmlmm._kernels.requests import CohortResult, UnitReport
+from vmlmm._kernels.requests import CohortResult, UnitReport, WhitenedSums
 
 include "enums.pxi"
 include "lanes.pxi"
@@ -17,6 +17,8 @@ include "coupled.pxi"
 include "separable.pxi"
 include "gaps.pxi"
 include "reports.pxi"
+include "shortlists.pxi"
+include "whitened.pxi"
 include "collapsed.pxi"
 include "factorised.pxi"
 include "gating.pxi"

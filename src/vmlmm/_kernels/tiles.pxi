@@ -5,8 +5,7 @@ cdef enum:  # Local.scalars
     CONSTANT = 1
     SIZE = 2
     WEIGHT = 3
-    HIDDEN = 4
-    N_SCALARS = 5
+    N_SCALARS = 4
 
 
 cdef inline void effect_precision(const Visit* visit, const Bundle* bundle, int schedule, vec* out) noexcept nogil:
@@ -280,15 +279,6 @@ cdef int add_moments(const Visit* visit, Workspace* work, int v, int count, vec*
         total = total + weight[u]
     work.local[v].scalars[SIZE] += size
     work.local[v].scalars[WEIGHT] += total
-    add_sums(work.moments, work.picked, n, model.n_moments, weight, sums + model.sums.moments)
+    add_sums(work.moments, work.picked, n, model.n_moments if visit.summing else 0, weight, sums)
     add_sums(work.covariates, work.picked, n, model.n_covariates, q, sums + model.sums.gate)
     return n
-
-
-cdef void keep_shares(const Visit* visit, const Workspace* work, int v, int64_t start, int n) noexcept nogil:
-    """After add_moments() has picked n units: replace their q by q w τ. The others' is negligible."""
-    cdef vec tau = visit.bundles[v].tau[TAU_ERROR]
-    cdef int i, u
-    for i in range(n):
-        u = work.picked[i]
-        visit.q[(start + u) * visit.n_bundles + v] = tau * work.weight[v * TILE + u]

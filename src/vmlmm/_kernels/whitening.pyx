@@ -10,9 +10,6 @@ from cython.parallel cimport prange, threadid
 from libc.math cimport log, sqrt
 from libc.stdint cimport int32_t, int64_t
 
-cdef double NEGLIGIBLE = 1e-13  # of a unit's total share
-cdef int N_CHUNKS = 8  # sums are made in this many parts, whatever the threads
-
 
 cdef double invert_factor(
     const double[:, ::1] gram, const int32_t* cell, int count, double least, double* root, double* work
@@ -113,65 +110,27 @@ def solve_gaps(gaps, const int32_t[::1] schedule, double[:, ::1] rows, int n_thr
         )
 
 
-cdef void add_unit(
-    const int32_t* cell, int count, const double* root, const double* shares, const double[:, ::1] pulls,
-    double* work, double* out,
-) noexcept nogil:
-    """Add Λ_mm⁻¹ M Λ_mm⁻¹ + Λ_mm⁻¹ at the unit's missing cells, where M = Σ_j share_j g_jm g_jmᵀ."""
-    cdef int j, s, t, width = pulls.shape[1]
-    cdef double total = 0.0, scaled
-    cdef double* pull = work
-    cdef double* moment = work + count
-    for j in range(pulls.shape[0]):
-        total += shares[j]
-    for s in range(count * count):
-        moment[s] = 0.0
-    for j in range(pulls.shape[0]):
-        if shares[j] > NEGLIGIBLE * total:
-            for t in range(count):
-                pull[t] = pulls[j, cell[t]]
-                scaled = shares[j] * pull[t]
-                for s in range(t + 1):
-                    moment[t * count + s] += scaled * pull[s]
-    for t in range(count):
-        for s in range(t):
-            moment[s * count + t] = moment[t * count + s]
-    for t in range(count):
-        solve(root, count, moment + t * count)
-    for t in range(count):
-        for s in range(count):
-            pull[s] = moment[s * count + t]
-        pull[t] += 1.0
-        solve(root, count, pull)
-        for s in range(count):
-            out[cell[t] * width + cell[s]] += pull[s]
-
-
-def gap_scatter(
-    gaps, const int32_t[::1] schedule, const double[:, :] shares, const double[:, ::1] pulls, int n_threads
-):
-    """Σ_i (Σ_j share_ij f_ij f_ijᵀ + Λ_mm⁻¹) over the samples: the second moment of the fillings.
-
-    `shares` (n, k) has contiguous rows, and `pulls` (k, samples) holds each component's g.
-    """
+def gap_variance(gaps, const double[::1] uses, int width):
+    """Σ Λ_mm⁻¹ over the samples, with each schedule counted by its `uses`. Only the lower triangle is filled."""
     cdef const int64_t[::1] start = gaps.start, root_start = gaps.root_start
-    cdef const int32_t[::1] cell = gaps.cell
+    cdef const int32_t[::1] cells = gaps.cell
     cdef const double[::1] root = gaps.root
-    cdef int64_t i, n = schedule.shape[0], width = pulls.shape[1], longest = np.diff(gaps.start).max()
-    cdef double[:, ::1] out = np.zeros((N_CHUNKS, width * width))
-    cdef double[:, ::1] work = np.empty((N_CHUNKS, longest * (longest + 1) + 8))
-    cdef int32_t own
-    cdef int chunk
-    if shares.shape[0] != n or shares.shape[1] != pulls.shape[0] or (shares.strides[1] != 8 and shares.shape[1] > 1):
-        raise ValueError("the shares do not match the units and the components")
-    for chunk in prange(
-        N_CHUNKS, nogil=True, num_threads=n_threads, schedule="dynamic", use_threads_if=n_threads > 1
-    ):
-        for i in range(chunk * n // N_CHUNKS, (chunk + 1) * n // N_CHUNKS):
-            own = schedule[i]
-            if start[own + 1] > start[own]:
-                add_unit(
-                    &cell[start[own]], start[own + 1] - start[own], &root[root_start[own]], &shares[i, 0], pulls,
-                    &work[chunk, 0], &out[chunk, 0],
-                )
-    return np.asarray(out).sum(axis=0).reshape(width, width)
+    cdef double[:, ::1] out = np.zeros((width, width))
+    cdef double[::1] work = np.empty(width + 1)
+    cdef const int32_t* cell
+    cdef const double* row
+    cdef int64_t i
+    cdef int a, s, t, count
+    with nogil:
+        for i in range(uses.shape[0]):
+            cell, count = &cells[0] + start[i], start[i + 1] - start[i]
+            for t in range(count):
+                for s in range(t + 1):
+                    work[s] = 0.0
+                for a in range(t, count):
+                    row = &root[root_start[i] + a * (a + 1) // 2]
+                    for s in range(t + 1):
+                        work[s] += row[t] * row[s]
+                for s in range(t + 1):
+                    out[cell[t], cell[s]] += uses[i] * work[s]
+    return np.asarray(out)

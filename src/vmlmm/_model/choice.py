@@ -36,6 +36,7 @@ def choose_model(source: Source, state: State, *, search: bool) -> State:
         state = max(state, _with_levels(source, state), key=lambda each: each.fit.evidence)
     if source.covariance == "auto" and not source.settings.equal_variances:
         state = _fixed(source, state) or state
+        source.release_all_but(state.space)
     if state is first or not search:
         return state
     method = (

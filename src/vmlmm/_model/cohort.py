@@ -8,17 +8,15 @@ import numpy as np
 from scipy import sparse
 
 from vmlmm._data.data import Data, Rows
-from vmlmm._inference.cohort.engine import coefficients, sizes_of, visit
+from vmlmm._inference.cohort.engine import MOST_DETAILS, coefficients, sizes_of, visit
 from vmlmm._inference.cohort.parameters import Parameters, UnitDetails
 from vmlmm._inference.cohort.units import CohortUnits
 from vmlmm._inference.components import Components
 from vmlmm._inference.gating import probabilities
 from vmlmm._inference.priors import WorkingPrior
 from vmlmm._kernels import TAU_A, TAU_ERROR
-from vmlmm._utils.arrays import Floats, Ints, spans
+from vmlmm._utils.arrays import Floats, Ints, spans, thinned
 from vmlmm._utils.errors import InputError
-
-BLOCK = 4_000_000  # doubles held for the units of one pass
 
 
 @dataclass(frozen=True)
@@ -59,7 +57,7 @@ class BoundCohort:
 
     def posteriors(self) -> Iterator[UnitPosterior]:
         sizes, order = sizes_of(self.units), self.units.order
-        step = 1 + BLOCK // (self.now.k * (sizes.s + 1) * (sizes.d + sizes.s))
+        step = 1 + MOST_DETAILS // (self.now.k * (sizes.s + 1) * (sizes.d + sizes.s))
         for start in range(0, len(order), step):
             found = visit(self.units, order[start : start + step], self.now, self.n_threads, details=True)
             yield UnitPosterior(
@@ -96,15 +94,15 @@ class BoundCohort:
 
     def _block_means(self, index: Ints) -> tuple[Floats, Floats]:
         """For each unit and block, the mean of [Z S y W] over its observations, and their number."""
-        units, p = self.units, self.units.n_means
+        units = self.units
         pointer, places = spans(units.indptr, index)
         cell = (
             np.repeat(np.arange(len(index)), np.diff(pointer)) * units.n_blocks
             + units.block[units.row[places]]
         )
         shape = (len(index) * units.n_blocks, len(places))
-        design = units.design[units.row[places]]
-        rows = np.hstack([design[:, :p], units.own[places], design[:, p:]])
+        design = self.data._rows.take(units.row[places])
+        rows = np.hstack([design.Z, units.own[places], design.W])
         sums = sparse.csr_array((np.ones(len(places)), (cell, np.arange(len(places)))), shape=shape) @ rows
         counts = np.bincount(cell, minlength=shape[0]).reshape(len(index), -1, 1)
         return sums.reshape(len(index), units.n_blocks, -1) / np.maximum(counts, 1), counts[:, :, 0].astype(
@@ -151,12 +149,13 @@ class BoundCohort:
         parts, p, rows = self.now.parts, self.units.n_means, self.data._rows
         mean, covariance = parts.mean.copy(), self.cohort.covariance[:, :p, :p].copy()
         if self.cohort.centred:
-            index = self.units.order[:: 1 + len(self.units.order) // 20_000]
+            index = thinned(self.units.order, 20_000)
             means, counts = self._block_means(index)
             shares = q[index][:, :, None] * counts[:, None] + 1e-12
             centres = np.einsum(
                 "ijb,iba->jba", shares / shares.sum(axis=0), means[:, :, : sizes_of(self.units).d]
             )
+            rows = rows.take(thinned(np.arange(len(rows.X)), 200_000))
             levels = np.linalg.lstsq(rows.Z, np.eye(self.units.n_blocks)[rows.blocks], rcond=1e-10)[0]
             mean -= np.einsum("jba,ja->jb", centres, coefficients(self.now)) @ levels.T
             change = np.eye(p) - levels @ centres[:, :, :p]

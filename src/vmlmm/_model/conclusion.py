@@ -10,11 +10,11 @@ from vmlmm._inference.cohort.parameters import Parameters
 from vmlmm._inference.components import Components
 from vmlmm._inference.engine import Engine
 from vmlmm._inference.surveys import Survey
+from vmlmm._model.assignment import assign, unobserved_gating
 from vmlmm._model.cohort import BoundCohort, CohortMixture
 from vmlmm._model.learned import LearnedMixture
 from vmlmm._model.learned_prediction import assign_whitened
 from vmlmm._model.patterns import find_patterns
-from vmlmm._model.prediction import assign
 from vmlmm._model.shapes import shapes_of
 from vmlmm._model.solution import Assignment, Solution
 from vmlmm._model.source import Source
@@ -34,6 +34,13 @@ def learned_mixture(source: Source, state: State) -> LearnedMixture:
     )
 
 
+def with_exact_evidence(source: Source, state: State) -> State:
+    fit = engine_of(source, state).exact(state.fit)
+    if fit is state.fit:
+        return state
+    return replace(state, fit=fit, evidence_by_k=state.evidence_by_k | {fit.k: fit.evidence})
+
+
 def size_order(sizes: Floats, counts: Floats) -> Ints:
     return np.lexsort((-counts, -sizes))
 
@@ -46,17 +53,20 @@ def conclude(source: Source, state: State, *, by_size: bool) -> Solution:
     """With each unit's posterior. Components are numbered `by_size`, or keep their order."""
     if state.fit.mixture.shared is not None:
         return _conclude_cohort(source, state, by_size=by_size)
+    state = with_exact_evidence(source, state)
     fit, engine, U = state.fit, engine_of(source, state), source.data.U
     survey, learned = engine.survey(fit), None if state.space is None else learned_mixture(source, state)
+    source.release_all_but(state.space)
     engine.release()
+    sizes = survey.members + _sizes(unobserved_gating(engine.sweeper, fit.mixture, U))
+    order = size_order(sizes, fit.counts) if by_size else np.arange(fit.k)
     if learned is None:
-        found = assign(engine.sweeper, fit.mixture, U, fit.q)
+        found = assign(engine.sweeper, fit.mixture, U, fit.q, order)
     else:
         assert source.grid is not None
-        found = assign_whitened(learned, engine.sweeper, fit.mixture, source.grid, source.prior.y_scale, U)
-    sizes = _sizes(found.responsibilities)
-    order = size_order(sizes, fit.counts) if by_size else np.arange(fit.k)
-    found = replace(found, responsibilities=found.responsibilities.take(order, axis=1))
+        found = assign_whitened(
+            learned, engine.sweeper, fit.mixture, source.grid, source.prior.y_scale, U, order
+        )
     return solution_of(source, state, learned, replace(survey, members=sizes), order, found)
 
 

@@ -19,8 +19,7 @@ from vmlmm._utils.wording import listing
 
 def shared_effects(solution: Solution) -> tuple[Floats, Floats]:
     """The mean and covariance of γ, in the units of the data."""
-    if solution.cohort is None:
-        return np.zeros(0), np.zeros((0, 0))
+    assert solution.cohort is not None
     p, scale = solution.components.mean.shape[1], solution.prior.y_scale
     return solution.cohort.parameters.gamma * scale, solution.cohort.covariance[0, p:, p:] * scale**2
 

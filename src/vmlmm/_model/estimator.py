@@ -20,7 +20,7 @@ from vmlmm._model.patterns import cut
 from vmlmm._model.settings import Settings, generator
 from vmlmm._model.solution import Assignment, Curves, Posterior, Solution
 from vmlmm._utils.arrays import Floats, Ints
-from vmlmm._utils.checks import matrix, real_number, whole_number
+from vmlmm._utils.checks import band_level, matrix, whole_number
 from vmlmm._utils.errors import ConvergenceWarning, DataWarning, InputError
 from vmlmm._utils.wording import listing
 
@@ -388,7 +388,7 @@ class MLMM(Estimator):
 
         X and V have a row per point. By default they are the samples of the matrix that was fitted.
         """
-        level = real_number(level, "level", "between 0 and 1", lambda x: 0 < x < 1)
+        level = band_level(level)
         groups = np.arange(self._fitted.k) if patterns is None else self.component_patterns(patterns)
         return self._fitted.curves(self._rows(X, None, V, "XV"), level, groups)
 

@@ -8,14 +8,13 @@ import numpy as np
 from vmlmm._data.data import Data, Rows
 from vmlmm._inference.components import Components
 from vmlmm._inference.covariance.units import GridUnits, WhitenedUnits
-from vmlmm._inference.gating import probabilities
 from vmlmm._inference.priors import whitened_prior
 from vmlmm._inference.sweeper import Mixture, Sweeper, kept
-from vmlmm._kernels import TAU_A, TAU_ERROR
-from vmlmm._kernels.requests import Keep
+from vmlmm._kernels import TAU_A, TAU_ERROR, sweeps
+from vmlmm._model.assignment import assign_in_blocks, unobserved_gating
 from vmlmm._model.learned import LearnedMixture
 from vmlmm._model.solution import Assignment, Solution
-from vmlmm._utils.arrays import Floats
+from vmlmm._utils.arrays import Floats, Ints
 
 MOST_EFFECTS = 24  # directions of R that are carried over to other samples
 FLAT = 300.0  # a free level's standard deviation there, in the component's own
@@ -57,7 +56,13 @@ def whiten(
 
 
 def assign_whitened(
-    learned: LearnedMixture, sweeper: Sweeper, mixture: Mixture, grid: Rows, y_scale: float, U: Floats | None
+    learned: LearnedMixture,
+    sweeper: Sweeper,
+    mixture: Mixture,
+    grid: Rows,
+    y_scale: float,
+    U: Floats | None,
+    order: Ints | None = None,
 ) -> Assignment:
     """Each unit's posterior, with its effects on the working scale `y_scale`.
 
@@ -65,31 +70,26 @@ def assign_whitened(
     """
     units, space, rotation = sweeper.units, learned.space, learned.frame.rotation
     assert isinstance(units, WhitenedUnits)
-    job = sweeper.once(mixture, Keep(responsibilities=True, report=True))
-    q = kept(job)
-    weights = job.report.weight if np.isfinite(mixture.df) else np.ones(len(q))
-    gating = probabilities(
-        U[units.empty] if sweeper.gated and U is not None else None, mixture.delta, int(units.empty.sum())
-    )
+    gating = unobserved_gating(sweeper, mixture, U)
 
     (root, noise), (level_means, level_variances) = learned.split(grid.W), learned.levels
     to_effects = np.linalg.pinv(grid.W).T * (space.y_scale / y_scale)
     of_root, of_level = root.T @ space.basis.T @ to_effects, to_effects.sum(axis=0) * space.free_level
     of_z = rotation.T @ root @ of_root
-    effects = np.zeros((len(q), 0))
-    if grid.W.size:
-        z, levels = units.departures(q, learned.parts.mean)
-        effects = z @ of_z + np.outer(levels - q @ level_means, of_level)
     before = (of_root**2).sum(axis=0)
     after = np.maximum(before - (of_z**2).sum(axis=0), 0) + noise / len(grid.W) * of_level**2
-    scarcity = (len(rotation) + 1) / (units.sizes[units.schedule] + 1)
     unseen = np.outer(gating @ learned.variances, before) + np.outer(gating @ level_variances, of_level**2)
-    return Assignment(
-        units.restore(q, gating),
-        units.restore(weights, 1.0),
-        units.restore(effects),
-        units.restore(np.outer(q @ learned.variances / weights * scarcity, after), unseen),
-    )
+
+    def read(rows: slice, job: sweeps.Job) -> Assignment:
+        q = kept(job)
+        weights, effects = job.report.weight if np.isfinite(mixture.df) else np.ones(len(q)), q[:, :0]
+        if grid.W.size:
+            z, levels = units.departures(rows, q, learned.parts.mean)
+            effects = z @ of_z + np.outer(levels - q @ level_means, of_level)
+        scarcity = (len(rotation) + 1) / (units.sizes[units.schedule[rows]] + 1)
+        return Assignment(q, weights, effects, np.outer(q @ learned.variances / weights * scarcity, after))
+
+    return assign_in_blocks(sweeper, mixture, read, gating, unseen, order)
 
 
 class AtOtherSamples:

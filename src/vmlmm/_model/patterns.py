@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from vmlmm._inference.kmeans import kmeans, lloyd, nearest, regroup
 from vmlmm._model.shapes import Shapes
-from vmlmm._utils.arrays import Bools, Floats, Ints
-from vmlmm._utils.kmeans import kmeans, lloyd, nearest, regroup
+from vmlmm._utils.arrays import Bools, Floats, Ints, thinned
 
 FLAT = 0.1  # curves with less than this share of the mean squared amplitude have little shape
 QUIET = 0.25  # with half of that, and less than this share of their error variance, they are flat
@@ -65,9 +65,9 @@ def _distinct_shapes(directions: Floats, sizes: Floats, overlap: Floats) -> Ints
 def _anchored(curves: Floats, sizes: Floats, flat: Bools, units: Floats) -> Ints:
     """A dozen groups, started from shapes that are found in the units' own curves, which no seed affects."""
     points, weights = (units, np.ones(len(units))) if len(units) > 4 * MOST else (curves, sizes)
-    step = 1 + len(points) // SKETCH
     count = MOST - int(flat.any())
-    centres = kmeans(points[::step], weights[::step], count, np.random.default_rng(0), STARTS, steps=12)
+    some = np.ascontiguousarray(thinned(points, SKETCH))
+    centres = kmeans(some, thinned(weights, SKETCH), count, np.random.default_rng(0), STARTS, steps=12)
     centres = lloyd(points, weights, centres, steps=100)[0]
     return np.where(flat, -1, regroup(curves, sizes * ~flat + 1e-9, nearest(curves, centres), count))
 

@@ -7,19 +7,17 @@ from scipy import special
 
 from vmlmm._data.data import Data, Rows
 from vmlmm._inference.covariance.units import WhitenedUnits
-from vmlmm._inference.gating import probabilities
 from vmlmm._inference.structure import KernelStructure
-from vmlmm._inference.sweeper import Mixture, Sweeper, kept
+from vmlmm._inference.sweeper import Mixture, Sweeper
 from vmlmm._inference.units import Units, covariates
-from vmlmm._kernels import TAU_A
-from vmlmm._kernels.requests import Keep, Stop
+from vmlmm._kernels.requests import Keep
+from vmlmm._model.assignment import assign
 from vmlmm._model.cohort import BoundCohort
 from vmlmm._model.learned_prediction import AtOtherSamples, assign_whitened, on_own_samples, whiten
 from vmlmm._model.solution import Assignment, Solution
 from vmlmm._utils.arrays import Floats, even_width
 from vmlmm._utils.errors import InputError
 
-SETTLE = 60  # updates of q(a) and q(z) in turn, for the paper's families
 SURE = 1e12  # so large a shape makes E[log τ] equal to log E[τ]
 
 
@@ -73,32 +71,6 @@ def predict(solution: Solution, data: Data, n_threads: int) -> Assignment:
     assert solution.grid is not None
     sweeper, mixture = whiten(solution, learned, own, n_threads)
     return assign_whitened(learned, sweeper, mixture, solution.grid, solution.prior.y_scale, data.U)
-
-
-def assign(sweeper: Sweeper, mixture: Mixture, U: Floats | None, q: Floats | None = None) -> Assignment:
-    """Each unit's posterior, in the order of the data. The paper's families keep a given `q`."""
-    keep = Keep(responsibilities=True, report=True)
-    if sweeper.family.collapsed:
-        job = sweeper.once(mixture, keep)
-    elif q is None:
-        job = sweeper.once(mixture, keep, q=sweeper.responsibilities(mixture), stop=Stop(SETTLE))
-    else:
-        job = sweeper.once(mixture, keep, q=q)
-    restore, empty, s1 = sweeper.units.restore, sweeper.units.empty, sweeper.structure.rows.W.shape[1]
-    components, report = sweeper.unpack(mixture.parameters), job.report
-    effects = report.effects
-    if sweeper.family.same_as_X:  # the kernels hold the effects plus their centre
-        mean = components.mean
-        effects -= kept(job) @ (mean[:, :s1] + (mean[:, s1:] if "V" in sweeper.family.same_as_X else 0))
-    gating = probabilities(
-        U[empty] if U is not None and sweeper.gated else None, mixture.delta, int(empty.sum())
-    )
-    return Assignment(
-        restore(kept(job), gating),
-        restore(report.weight, 1.0) if np.isfinite(mixture.df) else np.ones(len(empty)),
-        restore(effects),
-        restore(report.effect_variances, gating @ (components.scale / components.shape)[:, [TAU_A]]),
-    )
 
 
 def log_density(solution: Solution, data: Data, n_threads: int) -> Floats:

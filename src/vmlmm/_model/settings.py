@@ -12,11 +12,10 @@ from vmlmm._inference.priors import Priors
 from vmlmm._search.driver import STEPS
 from vmlmm._search.state import Goal
 from vmlmm._utils.checks import real_number, whole_number
+from vmlmm._utils.choices import COVARIANCES, MOST_COMPONENTS
 from vmlmm._utils.errors import InputError
 
 NEEDS_DEFAULTS = "needs algorithm='collapsed' and search='refined': the paper's algorithms do not have it"
-COVARIANCES = ("auto", "learned", "fixed")
-MOST_COMPONENTS = 1000  # that can be asked for; the search's time grows with their square
 GAUSSIAN_DF = 1e8  # beyond it, log(1 + Δ/ν) loses more digits than ν adds
 
 

@@ -10,6 +10,7 @@ from vmlmm._inference.covariance.space import tame_rows
 from vmlmm._inference.priors import Summary, WorkingPrior
 from vmlmm._kernels import TAU_ERROR
 from vmlmm._utils.arrays import Floats
+from vmlmm._utils.blocks import in_blocks
 
 MOST_MISSING = 0.25  # of its points, for a unit's own curve to be used
 
@@ -27,8 +28,13 @@ class Shapes(NamedTuple):
 
 def shapes_of(components: Components, prior: WorkingPrior, summary: Summary, sample: Data) -> Shapes:
     rows, share = sample._rows, summary.row_counts / summary.n_observations
-    Z = np.column_stack([rows.Z, np.ones(len(share))])
-    gram = (Z.T * share) @ Z
+
+    def with_ones(part: slice) -> Floats:
+        return np.column_stack([rows.take(part).Z, np.ones(len(share[part]))])
+
+    gram = np.sum(
+        in_blocks(lambda part: ((Z := with_ones(part)).T * share[part]) @ Z, len(share), 20_000), axis=0
+    )
     spread = np.sqrt(gram.diagonal()) + 1e-300
     values, vectors = np.linalg.eigh(gram / spread / spread[:, None])
     values, vectors = values[values > 1e-12], vectors[:, values > 1e-12]
@@ -42,7 +48,7 @@ def shapes_of(components: Components, prior: WorkingPrior, summary: Summary, sam
     if sample._masks is not None and sample._grid is not None:
         own = (_point_means(sample) - prior.centre(rows)) / prior.y_scale - mean
         own = np.where(np.isnan(own), np.nanmean(own, axis=1, keepdims=True), own)
-        units = (own * share) @ Z @ (vectors / spread[:, None] / np.sqrt(values))
+        units = (own * share) @ with_ones(slice(None)) @ (vectors / spread[:, None] / np.sqrt(values))
     if rows.has_baseline:
         curves, units = (each - np.outer(each @ constant, constant) for each in (curves, units))
     return Shapes(curves, (components.scale / components.shape)[:, TAU_ERROR:].mean(axis=1), units)

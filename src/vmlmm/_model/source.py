@@ -48,6 +48,13 @@ class Source:
     def sample(self) -> Data:
         return self.data._take(self.data._some(SAMPLE))
 
+    def release_all_but(self, space: SampleSpace | None) -> None:
+        """Let go of the units as any other model sees them. None stands for the fixed covariance."""
+        if space is None:
+            self._learner = None
+        else:
+            vars(self).pop("engine", None)
+
     # The fixed covariance
 
     @cached_property
@@ -124,6 +131,7 @@ class Source:
 
     def learner(self, space: SampleSpace) -> Learner:
         if self._learner is None or self._learner.space is not space:
+            self._learner = None  # so that two are never held at once
             self._learner = self._new_learner(
                 space,
                 whitened_prior(

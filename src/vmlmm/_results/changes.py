@@ -35,12 +35,11 @@ def changes_frame(clustering: Clustering, level: Level) -> pd.DataFrame:
     groups = np.arange(len(means))
 
     keep = pd.Series(labels).groupby(labels).cumcount().to_numpy() < _MOST_MEMBERS
-    study, labels = clustering.study.take(keep), labels[keep]
-    shared = np.zeros(len(groups))
+    study, shared = clustering.study, np.zeros(len(groups))
     if is_long(clustering.prepared):
-        means = np.where(_followed(study, labels, points, len(groups)), means, np.nan)
+        means = np.where(_followed(study.take(keep), labels[keep], points, len(groups)), means, np.nan)
     elif len(labels) and study.has_replicates:
-        shared = _replicate_variance(study, labels, len(groups))
+        shared = _replicate_variance(study, np.where(keep, labels, len(groups)), len(groups))
     noise = _noise(clustering, level) * scale.mean()
 
     terms = [basis.term for basis in design.X + design.V]
@@ -94,9 +93,18 @@ def _replicate_variance(study: Study, labels: Ints, n_groups: int) -> Floats:
     """The variance of a group's mean at a point, from how its samples scatter there.
 
     Genes share the accidents of a sample, so this does not shrink with the size of the group.
+    Units with the label `n_groups` are left out.
     """
-    centred = pd.Series(study.y - study.spread(study.means(study.y)))
-    by_sample = centred.groupby([study.spread(labels), study.points[study.columns], study.columns]).mean()
+    width = len(study.samples)
+
+    def add(rows: slice, part: Study) -> Floats:
+        cells, size = part.spread(labels[rows]) * width + part.columns, (n_groups + 1) * width
+        centred = part.y - part.spread(part.means(part.y))
+        return np.array([np.bincount(cells, centred, size), np.bincount(cells, minlength=size)])
+
+    sums, counts = np.sum(study.in_parts(add), axis=0)[:, : n_groups * width]
+    group, column = np.divmod(seen := np.flatnonzero(counts), width)
+    by_sample = pd.Series(sums[seen] / counts[seen], index=[group, study.points[column]])
     by_point = by_sample.groupby(level=[0, 1])
     variance = (by_point.var() / by_point.count()).groupby(level=0).mean()
     return np.asarray(variance.reindex(range(n_groups)).fillna(0), dtype=np.float64)

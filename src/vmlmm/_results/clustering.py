@@ -11,6 +11,7 @@ import pandas as pd
 from vmlmm._model.bootstrap import Stability, bootstrap
 from vmlmm._model.estimator import MLMM
 from vmlmm._results.annotations import is_long
+from vmlmm._results.effects import effects_frame
 from vmlmm._results.enrichment import enrichment_frame
 from vmlmm._results.matching import MatchedSets
 from vmlmm._study.notes import Notes
@@ -101,8 +102,10 @@ class Clustering:
         """Of the prepared values, with the components at their estimates."""
         if not len(self.labels):
             return 0.0
-        scale = self.scales(self.study.samples)[1][self.study.columns]
-        return float(self.model.score_samples(self.prepared.data()).sum() - np.log(scale).sum())
+        data = self.model._data if self.fitted and self.model._data is not None else self.prepared.data()
+        scales = self.scales(self.study.samples)[1]
+        uses = np.bincount(self.study.columns, minlength=len(scales))
+        return float(self.model.score_samples(data).sum() - uses @ np.log(scales))
 
     def scales(self, points: pd.DataFrame) -> tuple[Floats, Floats]:
         """The centre and scale that turn the model's values at these points into the prepared ones."""
@@ -139,6 +142,10 @@ class Clustering:
         if self.gene_sets is None:
             return None
         return enrichment_frame(self.gene_sets, self.labels, self.group_labels("pattern"))
+
+    @cached_property
+    def effects(self) -> pd.DataFrame:
+        return effects_frame(self.model._fitted, self.recipe)
 
     def overlaps(self, level: Level) -> pd.DataFrame | None:
         """Each group's `jaccard` and `recovered`, if refits were made for these very groups."""

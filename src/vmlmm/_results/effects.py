@@ -8,8 +8,9 @@ import pandas as pd
 from scipy import linalg, special
 
 from vmlmm._model.effects import gating_covariance, shared_effects
-from vmlmm._results.clustering import Clustering
+from vmlmm._model.solution import Solution
 from vmlmm._study.covariates import Covariate
+from vmlmm._study.recipe import Recipe
 from vmlmm._utils.arrays import Floats
 
 SHARED, ODDS_RATIO = "shared", "odds ratio"
@@ -26,8 +27,7 @@ _COLUMNS: dict[str, Any] = {
 }
 
 
-def effects_frame(clustering: Clustering) -> pd.DataFrame:
-    solution, recipe = clustering.model._fitted, clustering.recipe
+def effects_frame(solution: Solution, recipe: Recipe) -> pd.DataFrame:
     parts = []
     if recipe.cohort and recipe.cohort.adjust:
         mean, covariance = shared_effects(solution)

@@ -1,5 +1,6 @@
 """A clustering's tables. `Result` documents their columns."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 from vmlmm._results.annotations import annotations_of
 from vmlmm._results.clustering import Clustering
 from vmlmm._utils.arrays import Floats
+from vmlmm._utils.blocks import rows_in_cache
 
 
 def clusters_frame(clustering: Clustering) -> pd.DataFrame:
@@ -47,11 +49,27 @@ def with_annotations(clusters: pd.DataFrame, clustering: Clustering) -> pd.DataF
     return clusters
 
 
-def probabilities_frame(clustering: Clustering, *, patterns: bool) -> pd.DataFrame:
+def _probabilities(clustering: Clustering, patterns: bool) -> tuple[Floats, pd.RangeIndex]:
     values = clustering.pattern_responsibilities if patterns else clustering.responsibilities
-    return _by_unit(
-        clustering, values, pd.RangeIndex(values.shape[1], name="pattern" if patterns else "cluster")
-    )
+    return values, pd.RangeIndex(values.shape[1], name="pattern" if patterns else "cluster")
+
+
+def probabilities_frame(clustering: Clustering, *, patterns: bool) -> pd.DataFrame:
+    values, columns = _probabilities(clustering, patterns)
+    return _by_unit(clustering, values, columns)
+
+
+def probabilities_in_parts(clustering: Clustering, *, patterns: bool) -> Iterator[pd.DataFrame]:
+    """`probabilities_frame`, in runs of its rows."""
+    values, columns = _probabilities(clustering, patterns)
+    ids, place = _ids(clustering), np.full(len(clustering.prepared.ids), -1)
+    place[clustering.study.rows] = np.arange(len(values))
+    step = rows_in_cache(values.shape[1])
+    for start in range(0, max(len(ids), 1), step):
+        rows = place[start : start + step]
+        part = np.full((len(rows), len(columns)), np.nan)
+        part[rows >= 0] = values[rows[rows >= 0]]
+        yield pd.DataFrame(part, index=ids[start : start + step], columns=columns)
 
 
 def curves_frame(
@@ -80,4 +98,8 @@ def _by_unit(clustering: Clustering, values: Floats, columns: Any) -> pd.DataFra
     """A row for every unit of the input, in its order, and empty for those that were left out."""
     full = np.full((len(clustering.prepared.ids), values.shape[1]), np.nan)
     full[clustering.study.rows] = values
-    return pd.DataFrame(full, index=clustering.prepared.ids.to_flat_index().rename("id"), columns=columns)
+    return pd.DataFrame(full, index=_ids(clustering), columns=columns)
+
+
+def _ids(clustering: Clustering) -> "pd.Index[Any]":
+    return clustering.prepared.ids.to_flat_index().rename("id")

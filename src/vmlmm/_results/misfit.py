@@ -6,8 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from vmlmm._model.estimator import MLMM
+from vmlmm._model.source import MOST_COHORT_EFFECTS
 from vmlmm._study.prepared import PreparedStudy
-from vmlmm._utils.errors import ConvergenceWarning, InputError
+from vmlmm._study.study import numeric_times
+from vmlmm._utils.errors import ConvergenceWarning
 
 _SAMPLE, _SWEEPS = 1000, 30
 _CLEAR = 10.0  # nats
@@ -21,7 +23,7 @@ def warn_of_autocorrelation(prepared: PreparedStudy, model: MLMM) -> None:
     cohort = prepared.recipe.cohort
     if not cohort or cohort.autocorrelation or model.n_components or model.n_components_ == 1:
         return
-    if prepared.recipe.design.design.error == "time":
+    if not _allows_autocorrelation(prepared, model):
         return
     n = len(prepared.study.ids)
     keep = np.arange(n) % (1 + n // _SAMPLE) == 0
@@ -35,12 +37,18 @@ def warn_of_autocorrelation(prepared: PreparedStudy, model: MLMM) -> None:
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        try:
-            gain = evidence(autocorrelation=True) - evidence(autocorrelation=False)
-        except InputError:  # the times allow no autocorrelation: they are labels, or tied
-            return
+        gain = evidence(autocorrelation=True) - evidence(autocorrelation=False)
     if gain > _CLEAR:
         prepared.notes.warn(
             "a unit's errors are correlated in time, which can make up clusters: autocorrelation=True "
             f"(--autocorrelation) raises the log evidence by {gain:,.0f}"
         )
+
+
+def _allows_autocorrelation(prepared: PreparedStudy, model: MLMM) -> bool:
+    return not (
+        prepared.recipe.design.design.error == "time"
+        or np.isnan(numeric_times(prepared.study.samples["time"])).any()
+        or model._settings().is_papers
+        or model._fitted.n_effects > MOST_COHORT_EFFECTS
+    )

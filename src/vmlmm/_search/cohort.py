@@ -10,21 +10,21 @@ from scipy import special
 from vmlmm._inference.cohort.engine import CohortEngine, Visited, coefficients
 from vmlmm._inference.cohort.parameters import Parameters
 from vmlmm._inference.components import Components
+from vmlmm._inference.kmeans import kmeans, nearest
 from vmlmm._inference.priors import tame
 from vmlmm._inference.runs import Fit
 from vmlmm._inference.surveys import misfit_histogram
 from vmlmm._search.driver import run as run_search
+from vmlmm._search.samples import N_WORST, PLAIN_FAILURE, SCREENED
 from vmlmm._search.state import Goal, State
 from vmlmm._search.tails import CAUTIOUS_DF, propose_df
 from vmlmm._utils.arrays import Bools, Floats, Ints
-from vmlmm._utils.kmeans import kmeans, nearest
 
 PILOT = 2000  # half as many units again, or more, are first searched through a sample of this many
 FIRST = (8, 16)  # the way down starts from √n/2 components, within these limits
 FEW, SHRINK = 8, 0.75  # it keeps this share of the components at a step, and from FEW on drops one
 SHORT, SLACK = 9, 10.0  # the sweeps and the multiple of the tolerance for a first look at a k
 CLOSE = 8.0  # nats within which a first look earns a full run
-N_WORST = 200
 TRIED = 2  # splits that are run with everything free, in each step
 GAIN = 0.05
 
@@ -65,6 +65,13 @@ class CohortSearch:
         engine, fit = self.engine, state.fit
         at = engine.visit(Parameters.unpacked(fit.mixture, engine.model.sizes))
         starts = [without(engine, at, fit.k - 1)] if fit.k > goal.fewest else []
+        if (
+            starts
+            and engine.size > 3 * SCREENED
+            and (gain := _gain_on_sample(engine, at, starts[0])) < PLAIN_FAILURE
+        ):
+            state.note(fit.k - 1, fit.evidence + gain * engine.size / SCREENED)
+            starts = []
         swapping = fit.k == goal.most
         if fit.k < engine.size and not (swapping and fit.k == 1):
             # Among many units a real split is no close call, and the pilot has tried the others.
@@ -72,7 +79,8 @@ class CohortSearch:
             starts += best_splits(engine, at, list(range(fit.k)), rng, least)[:TRIED]
         margin = max(GAIN, 4 * engine.tolerance(at))
         for start in starts:
-            run = Run(*engine.converge(engine.visit(start), SHORT, SLACK))
+            target = at.bound - CLOSE if engine.size > 1.5 * PILOT and start.k <= goal.most else -math.inf
+            run = Run(*engine.converge(engine.visit(start), SHORT, SLACK, target))
             if run.fit.k > goal.most:
                 run = Run(*engine.converge(engine.visit(without(engine, run.at, goal.most)), SHORT, SLACK))
             if run.fit.evidence > fit.evidence - CLOSE and _n_empty(run.at) <= _n_empty(at):
@@ -86,6 +94,12 @@ class CohortSearch:
             kept = np.argsort(-members, kind="stable")[: max(goal.fewest, fit.k - _n_empty(at))]
             state.fit = settle(engine, engine.visit(at.parameters.take(kept.tolist())), goal.tune_df).fit
         return False
+
+
+def _gain_on_sample(engine: CohortEngine, at: Visited, other: Parameters) -> float:
+    some = engine.among(np.linspace(0, engine.size - 1, SCREENED).astype(np.int64), shared=True)
+    before, after = (some.converge(some.visit(now), SHORT // 3, SLACK)[1] for now in (at.parameters, other))
+    return after.evidence - before.evidence
 
 
 def _n_empty(at: Visited) -> int:

@@ -12,9 +12,6 @@ from vmlmm._search.descent import FEW
 from vmlmm._search.refined import without_empty
 from vmlmm._search.state import Goal, State
 
-# Clusters are distinct if two draws of a unit's cluster agree this often. A free R makes a continuum look
-# sure of itself, by one wide component among narrow ones: 0.88 on the genes of the cell cycle.
-SURE = 0.95
 ROUNDS = 8
 MOST_DF = 8.0  # the tails must now cover what R no longer does
 
@@ -24,10 +21,10 @@ def settle_continuum(learner: Learner, state: State, goal: Goal) -> State:
     now = state.framed
     if not learner.space.centred or now.fit.k <= FEW:
         return state
-    if learner.engine(now.frame).survey(now.fit).overlap.trace() >= SURE * learner.size:
+    if not learner.is_continuum(now):
         return state
     if goal.tune_df:
         mixture = replace(now.fit.mixture, df=min(now.fit.mixture.df, MOST_DF))
-        now = Framed(now.frame, replace(now.fit, mixture=mixture))
+        now = Framed(now.frame, replace(now.fit, mixture=mixture, sums=None))
     now = learner.adapt(learner.temper(now, ROUNDS))
     return replace(state, frame=now.frame, fit=without_empty(learner.engine(now.frame), now.fit, goal))

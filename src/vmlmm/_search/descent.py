@@ -9,19 +9,21 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from vmlmm._inference.components import DiagonalComponents
 from vmlmm._inference.covariance.frame import Frame, Statistics, with_means
 from vmlmm._inference.covariance.learner import Framed, Learner
+from vmlmm._inference.kmeans import kmeans, nearest
 from vmlmm._inference.priors import tame
 from vmlmm._kernels import TAU_B, TAU_ERROR
 from vmlmm._search.state import Goal
 from vmlmm._utils.arrays import Floats, Ints
-from vmlmm._utils.kmeans import kmeans, nearest
 
 EXCESS = 2.5  # the descent starts with this many times √n components
 SHRINK = 0.7  # of k, at each step
 FEW, CLOSE = 12, 50.0  # but from this k down, within so many nats of the best, it takes single steps
+MOST_GIVEN = 1e6  # responsibilities; more than these are not held, and the first sweep makes its own
 PLAIN = (2, 3, 5)
 ROUNDS = 2  # at each k, besides the first
 HOPELESS = 0.2  # nats for each unit; so far below the best, a k gets no further rounds
@@ -33,7 +35,7 @@ def first_fit(learner: Learner, goal: Goal, df: float, rng: np.random.Generator)
         learner.size,
         max(goal.fewest, min(math.ceil(EXCESS * math.sqrt(learner.size)), max(3 * goal.most, 2 * FEW))),
     )
-    return learner.adapt(learner.begin(_pieces(learner, k, rng), df), 2 * ROUNDS)
+    return learner.adapt(_begin(learner, k, df, rng), 2 * ROUNDS)
 
 
 def descend(learner: Learner, now: Framed, goal: Goal) -> Iterator[Framed]:
@@ -57,13 +59,25 @@ def plain_fits(learner: Learner, goal: Goal, df: float, rng: np.random.Generator
     """Fits of a few components from k-means on the values as they are, in case R has swallowed those."""
     for k in PLAIN:
         if goal.fewest <= k <= min(goal.most, learner.size):
-            yield learner.adapt(learner.begin(_pieces(learner, k, rng, whitening=0.0), df), ROUNDS)
+            yield learner.adapt(_begin(learner, k, df, rng, whitening=0.0), ROUNDS)
 
 
-def _pieces(learner: Learner, k: int, rng: np.random.Generator, whitening: float = 0.5) -> Floats:
-    """Responsibilities from k-means, by default on values whitened halfway: between the two errors above."""
+def _begin(learner: Learner, k: int, df: float, rng: np.random.Generator, whitening: float = 0.5) -> Framed:
+    labels = _pieces(learner, k, rng, whitening)
+    if len(labels) * k < MOST_GIVEN or learner.units.covariates.size:
+        return learner.begin(np.eye(k)[labels], df)
+    delta = np.log(np.bincount(labels, minlength=k) + 1e-9)[:, None]
+    return learner.begin(
+        sparse.csr_array((np.ones(len(labels)), labels, np.arange(len(labels) + 1)), (len(labels), k)),
+        df,
+        delta,
+    )
+
+
+def _pieces(learner: Learner, k: int, rng: np.random.Generator, whitening: float) -> Ints:
+    """Labels from k-means, by default on values whitened halfway: between the two errors above."""
     units = learner.whitened(Frame.plain(learner.space))
-    x = units.z[:, : len(units.frame.spreads)]
+    x = units.moments[:, : len(units.frame.spreads)]
     lengths = np.einsum("ij,ij->i", x, x)
     usual = x[tame(lengths, np.zeros(len(x)))]
     values, vectors = np.linalg.eigh(usual.T @ usual)
@@ -71,8 +85,9 @@ def _pieces(learner: Learner, k: int, rng: np.random.Generator, whitening: float
         whitening / 2 if len(usual) > 4 * len(values) else 0.0
     )  # few units would all end equally far apart
     metric = vectors * np.maximum(values, 1e-3 * values.mean() + 1e-300) ** -power
-    centres = kmeans(usual @ metric, np.ones(len(usual)), k, rng, starts=1 if whitening else 3, steps=8)
-    return np.eye(k)[nearest(x @ metric, centres)]
+    starts, threads = 1 if whitening else 3, learner.units.n_threads
+    centres = kmeans(usual @ metric, np.ones(len(usual)), k, rng, starts, 8, threads)
+    return nearest(x @ metric, centres, threads)
 
 
 def merged(learner: Learner, now: Framed, k: int) -> Framed:

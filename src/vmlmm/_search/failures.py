@@ -1,6 +1,7 @@
 """Which moves have failed, so that none is tried twice on the same units."""
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from vmlmm._inference.surveys import SKETCH
 from vmlmm._utils.arrays import Floats
@@ -21,9 +22,9 @@ class Failures:
 
     def untried(self, kind: str, cores: list[Core]) -> list[Core]:
         known = np.array(self._known.get(kind, [])).reshape(-1, SKETCH)
-        sketches = np.array([self._sketches[list(core)].sum(axis=0) for core in cores]).reshape(-1, 1, SKETCH)
+        sketches = np.array([self._sketches[list(core)].sum(axis=0) for core in cores]).reshape(-1, SKETCH)
         sizes = np.array([self._counts[list(core)].sum() for core in cores])
-        change = ((known - sketches) ** 2).mean(axis=2).min(axis=1, initial=np.inf)
+        change = cdist(sketches, known, "sqeuclidean").min(axis=1, initial=np.inf) / SKETCH
         return [cores[i] for i in np.flatnonzero(change >= CHANGED * sizes)]
 
     def remember(self, kind: str, cores: list[Core]) -> None:

@@ -1,14 +1,18 @@
 """The refined search with a learned covariance: moves with it held, and updates of it between them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from vmlmm._inference.covariance.learner import Framed, Learner
 from vmlmm._search import moves, refined
 from vmlmm._search.descent import CLOSE, FEW, PLAIN, descend, first_fit, merged, plain_fits
+from vmlmm._search.driver import run
 from vmlmm._search.state import PILOT, Goal, State
 from vmlmm._search.tails import CAUTIOUS_DF, tune_df
 
 ROUNDS = 2  # of the covariance, after each step
+WIDE_PILOT = 50_000
 
 
 class LearnedSearch:
@@ -24,7 +28,16 @@ class LearnedSearch:
         df = CAUTIOUS_DF if goal.tune_df else df
         rng = np.random.default_rng(self.start_seed)
         path = list(descend(pilot, first_fit(pilot, goal, df, rng), goal))
-        if max(path, key=lambda now: now.fit.evidence).fit.k < max(PLAIN):
+        top = max(path, key=lambda now: now.fit.evidence)
+        # A continuum takes more clusters the more units it has, and splits alone would stop far short.
+        if (
+            pilot.size < min(learner.size, WIDE_PILOT / 2)
+            and FEW < top.fit.k < goal.most
+            and pilot.is_continuum(top)
+        ):
+            pilot = learner.pilot(WIDE_PILOT, self.start_seed, 1.3)
+            path = list(descend(pilot, first_fit(pilot, goal, df, rng), goal))
+        elif top.fit.k < max(PLAIN):
             path += plain_fits(pilot, goal, df, rng)
         capped = max(path, key=lambda now: now.fit.evidence).fit.k > goal.most
         best = _best(pilot, [now for now in path if now.fit.k == goal.most] if capped else path, goal)
@@ -33,14 +46,24 @@ class LearnedSearch:
             for now in [*path, best]:
                 state.note(now.fit.k, now.fit.evidence)
         else:
-            state.fit = learner.engine(best.frame).converge(best.fit.mixture, max_sweeps=1)
+            on_pilot = LearnedSearch(pilot, self.start_seed)
+            on_pilot.settle(state, goal.tune_df)
+            if pilot.size < WIDE_PILOT / 2:  # moves are cheap here, and spare those on all the units
+                found = run(
+                    on_pilot, replace(state, seed=self.start_seed + 1, evidence_by_k={}, failed={}), goal
+                )
+                state.hold(found.framed)
+            state.fit = learner.engine(state.framed.frame).converge(
+                state.fit.mixture, second=True, max_sweeps=1
+            )
         self.settle(state, goal.tune_df)
         return state
 
     def step(self, state: State, goal: Goal, rng: np.random.Generator) -> bool:
         assert state.frame is not None
         if refined.step(self.learner.engine(state.frame), state, goal, rng):
-            state.hold(self.learner.adapt(state.framed, ROUNDS))
+            crowded = self.learner.engine(state.frame).crowded(state.fit)
+            state.hold(self.learner.adapt(state.framed, 1 if crowded else ROUNDS))
             return True
         self.settle(state, goal.tune_df)
         # Among more components, no one of them can move the covariance much.
@@ -52,9 +75,11 @@ class LearnedSearch:
     def settle(self, state: State, free_df: bool) -> None:
         """Converge with the covariance free."""
         state.hold(self.learner.adapt(state.framed, ROUNDS))
+        first = state.fit
         if free_df:
             state.fit = tune_df(self.learner.engine(state.framed.frame), state.fit, 3)
-        state.hold(self.learner.adapt(state.framed))
+        if state.fit is not first or not first.converged:
+            state.hold(self.learner.adapt(state.framed))
 
     def _move_with_covariance(self, state: State, goal: Goal, rng: np.random.Generator) -> bool:
         """The best merge and the best split, each judged after the covariance has followed it."""

@@ -2,21 +2,31 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from vmlmm._inference.engine import Engine
-from vmlmm._inference.runs import Fit, PartialScope, Task, part_of
+from vmlmm._inference.runs import Drawn, Fit, PartialScope, Task, part_of
 from vmlmm._inference.sweeper import Mixture
 from vmlmm._kernels.requests import Stop
+from vmlmm._search.samples import (
+    N_WORST,
+    PLAIN_FAILURE,
+    SAMPLE,
+    SCREENED,
+    Screen,
+    for_screening,
+    for_trials,
+    is_large,
+)
 from vmlmm._search.starts import informed_halves
 from vmlmm._utils.arrays import Bools, Floats
 
-SAMPLE = 2000  # trials on a larger component use this many of its units
-N_WORST = 200
+N_TRIALS, HASTY_TRIALS = 8, 4  # starts for each split
 TRIAL = Stop(30, absolute=0.2, min_sweeps=3, balance=0.1)
+SWEEPS, GLANCE = 60, 20  # at most, to measure a move and to try it on a sample
 PRECISION = 0.05  # nats to which a move is measured, for each 5000 units that it visits
 BATCH = 3e7  # doubles held by the runs of one batch
 
@@ -44,6 +54,7 @@ class Proposal(NamedTuple):
     start: Mixture
     scope: PartialScope
     q: Floats | None = None
+    screen: Screen | None = None
 
 
 class Plan(NamedTuple):
@@ -85,53 +96,106 @@ def promising(trials: list[Fit]) -> list[Fit]:
 
 
 def measure(engine: Engine, proposals: Sequence[Proposal], *, thorough: bool = False) -> list[Move]:
-    """Run each proposal and its control. Unless `thorough`, stop as soon as the winner is plain."""
+    """Run each proposal and its control. Unless `thorough`, stop as soon as the winner is plain.
+
+    In a large scope, a proposal that plainly fails on a sample gets no run over all the units.
+    """
+    if engine.plain or not any(is_large(proposal.scope) for proposal in proposals):
+        return _measure(engine, proposals, thorough)
+    bare = {id(p.scope): p.scope for p in proposals if p.screen is None and is_large(p.scope)}
+    drawn = engine.draw(list(bare.values()), SCREENED, 0, [0] * len(bare))
+    fair = {name: Screen(sample.scope) for name, sample in zip(bare, drawn, strict=True)}
+    screens = {
+        i: screen
+        for i, proposal in enumerate(proposals)
+        if (screen := proposal.screen or fair.get(id(proposal.scope))) and screen.scope.size
+    }
+    glances = [proposals[i]._replace(scope=screen.scope) for i, screen in screens.items()]
+    found, left = {}, dict(enumerate(proposals))
+    for i, move in zip(screens, _measure(engine, glances, thorough, GLANCE), strict=True):
+        if screens[i].passes(move.gain, move.fit.counts):
+            left[i] = left[i]._replace(start=move.fit.mixture)
+        else:
+            found[i] = _extended(move, left.pop(i).scope)
+    found |= zip(left, _measure(engine, list(left.values()), thorough), strict=True)
+    return [found[i] for i in range(len(proposals))]
+
+
+def _extended(move: Move, scope: PartialScope) -> Move:
+    """A move that failed on a sample, as one of the whole scope.
+
+    What a split loses is the cost of its parameters, which hardly grows with the units.
+    """
+    times = scope.base.counts[list(scope.active)].sum() / move.fit.counts.sum()
+    gain = min(move.gain if move.growth > 0 else move.gain * times, PLAIN_FAILURE)
+    return Move(move.core, scope, replace(move.fit, counts=move.fit.counts * times), gain)
+
+
+def _measure(
+    engine: Engine, proposals: Sequence[Proposal], thorough: bool, sweeps: int = SWEEPS
+) -> list[Move]:
     scopes = {id(proposal.scope): proposal.scope for proposal in proposals}
-    runs = engine.run([engine.control(scope, _stop(scope)) for scope in scopes.values()])
+    runs = engine.run([engine.control(scope, _stop(scope, sweeps)) for scope in scopes.values()])
     controls = dict(zip(scopes, runs, strict=True))
     tasks = []
-    for _, start, scope, q in proposals:
+    for _, start, scope, q, _ in proposals:
         target = -math.inf
         if not thorough:
             # The evidence differs from the bound by about this much for each component.
             laplace = scope.gating.width * math.log(scope.size + 1) / 2
             target = controls[id(scope)].bounds[-1] + min(0, start.k - len(scope.active)) * laplace
-        tasks.append(Task(start, scope, _stop(scope, target), q))
+        tasks.append(Task(start, scope, _stop(scope, sweeps, target), q))
     return [
         Move(proposal.core, proposal.scope, fit, fit.evidence - controls[id(proposal.scope)].evidence)
         for proposal, fit in zip(proposals, engine.run(tasks), strict=True)
     ]
 
 
-def _stop(scope: PartialScope, target: float = -math.inf) -> Stop:
-    return Stop(60, absolute=PRECISION * max(1.0, scope.size / 5000), target=target)
+def _stop(scope: PartialScope, sweeps: int, target: float = -math.inf) -> Stop:
+    return Stop(sweeps, absolute=PRECISION * max(1.0, scope.size / 5000), target=target)
 
 
-def splits(engine: Engine, fit: Fit, components: Sequence[int], rng: np.random.Generator) -> list[Move]:
+def splits(
+    engine: Engine, fit: Fit, components: Sequence[int], rng: np.random.Generator, *, hasty: bool = False
+) -> list[Move]:
     """The best split found for each component."""
     best: dict[tuple[int, ...], Move] = {}
-    for batch in batches(components, fit, lambda j: 2 * fit.counts[j]):
-        trials, scopes = [], []
-        for j in batch:
-            scope = engine.scope(fit, (j,))
-            if scope.size < 2:
-                continue
-            parts: tuple[PartialScope, ...] = (scope,)
-            if scope.size > 1.5 * SAMPLE or scope.remote:
-                parts = engine.samples(scope, SAMPLE, N_WORST, int(rng.integers(2**63)))
-            trials += [(part, informed_halves(part, rng)) for part in parts if part.size]
-            scopes += [scope for part in parts if part.size]
-        proposals = [
-            Proposal(scope.active, trial.mixture, scope, trial.q if part is scope else None)
-            for scope, (part, _), found in zip(
-                scopes, trials, try_halves(engine, trials, TRIAL, integrated=True), strict=True
-            )
-            for trial in promising(found)
-        ]
-        for move in measure(engine, proposals):
+    for batch in batches(components, fit, lambda j: min(2 * fit.counts[j], fit.counts[j] / 4 + 3 * SCREENED)):
+        scopes = [scope for j in batch if (scope := engine.scope(fit, (j,))).size > 1]
+        for move in _tried_splits(engine, scopes, HASTY_TRIALS if hasty else N_TRIALS, rng):
             if move.core not in best or merit(move) > merit(best[move.core]):
                 best[move.core] = move
     return list(best.values())
+
+
+def _tried_splits(
+    engine: Engine, scopes: list[PartialScope], count: int, rng: np.random.Generator
+) -> list[Move]:
+    trials, wholes = [], []
+    drawn: dict[int, Drawn] = {}
+    for size, some in (
+        (SCREENED, [scope for scope in scopes if is_large(scope)]),
+        (SAMPLE, [scope for scope in scopes if scope.remote and not is_large(scope)]),
+    ):
+        seeds = rng.integers(2**63, size=len(some)).tolist()
+        drawn |= zip(map(id, some), engine.draw(some, size, N_WORST, seeds), strict=True)
+    for scope in scopes:
+        if id(scope) not in drawn and scope.size > 1.5 * SAMPLE:
+            (drawn[id(scope)],) = engine.draw([scope], SAMPLE, N_WORST, [int(rng.integers(2**63))])
+        parts: list[tuple[PartialScope, Screen | None]] = [(scope, None)]
+        if sample := drawn.get(id(scope)):
+            screens = for_screening(engine, sample) if is_large(scope) else (None, None)
+            parts = list(zip(for_trials(engine, sample), screens, strict=True))
+        trials += [(part, informed_halves(part, rng, count)) for part, _ in parts if part.size]
+        wholes += [(scope, screen) for part, screen in parts if part.size]
+    proposals = [
+        Proposal(scope.active, trial.mixture, scope, trial.q if part is scope else None, screen)
+        for (scope, screen), (part, _), found in zip(
+            wholes, trials, try_halves(engine, trials, TRIAL, integrated=True), strict=True
+        )
+        for trial in promising(found)
+    ]
+    return measure(engine, proposals)
 
 
 def merit(split: Move) -> tuple[bool, float]:

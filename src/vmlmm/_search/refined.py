@@ -4,15 +4,18 @@ import numpy as np
 
 from vmlmm._inference.engine import Engine
 from vmlmm._inference.runs import Fit
+from vmlmm._inference.surveys import SURE
 from vmlmm._search import moves
 from vmlmm._search.failures import Core, Failures
 from vmlmm._search.moves import Move, Plan
+from vmlmm._search.samples import OFFSHOOT, SAMPLE
 from vmlmm._search.state import Goal, State
 from vmlmm._search.tails import tune_df
 
 GAIN = 0.05  # nats by which a move must raise the evidence
 MINOR = 0.02  # a move that gains less than this share of the best one waits until that has been made
 NARROW = 25.0  # a move that fails by less is tried again with its neighbours free
+HASTY_GAIN, HASTY_NARROW = 3.0, 15.0
 NEIGHBOURS = 6  # at most; with a split's two children they fill one AVX-512 vector
 
 
@@ -31,15 +34,11 @@ def without_empty(engine: Engine, fit: Fit, goal: Goal) -> Fit:
     return fit
 
 
-def is_narrow(move: Move) -> bool:
-    return -NARROW < move.gain <= GAIN
-
-
 def is_offshoot(move: Move) -> bool:
     """A few units leaving a large component. Several such moves at once are often one rare cluster."""
     counts = move.fit.counts
-    large = move.scope.active == move.core and move.growth > 0 and counts.sum() > moves.SAMPLE
-    return bool(large and counts.min() < 0.05 * counts.sum())
+    large = move.scope.active == move.core and move.growth > 0 and counts.sum() > SAMPLE
+    return bool(large and counts.min() < OFFSHOOT * counts.sum())
 
 
 class Round:
@@ -51,16 +50,26 @@ class Round:
         self.survey = engine.survey(self.fit)
         self.failures = Failures(state.failed, self.survey.sketch, self.fit.counts)
         self.singles: list[Core] = [(j,) for j in range(self.fit.k)]
+        # In a continuum some split always gains a little, and no cluster is right or wrong.
+        self.hasty = engine.crowded(self.fit) and self.survey.sureness < SURE
+
+    def helps(self, move: Move) -> bool:
+        if self.hasty and move.growth > 0:
+            return move.gain > max(HASTY_GAIN, self.engine.tolerance(self.fit))
+        return move.gain > GAIN
+
+    def is_narrow(self, move: Move) -> bool:
+        return move.gain > -(HASTY_NARROW if self.hasty else NARROW) and not self.helps(move)
 
     def improve(self) -> Fit | None:
         """A better fit, from the first of these that gives one: splits, ν, rearrangements, a swap."""
-        goal = self.goal
+        goal, tune = self.goal, self.goal.tune_df and not self.hasty
         splits, narrow = self.try_splits()
         # While the mixture is growing fast, it is too early for the dearer moves.
-        growing = 4 * sum(move.gain > GAIN for move in splits) > len(narrow)
+        growing = 4 * sum(self.helps(move) for move in splits) > len(narrow)
         if better := self.accept(splits if growing else splits + self.rearrangements(narrow)):
-            return tune_df(self.engine, better) if goal.tune_df else better
-        if goal.tune_df and (better := tune_df(self.engine, self.fit, 3)) is not self.fit:
+            return tune_df(self.engine, better) if tune else better
+        if tune and (better := tune_df(self.engine, self.fit, 3)) is not self.fit:
             return better
         if growing and (better := self.accept(self.rearrangements(narrow))):
             return better
@@ -72,10 +81,10 @@ class Round:
         """The best split of each component that has changed, and those of them that failed narrowly."""
         fit = self.fit
         untried = self.failures.untried("split", self.singles) if fit.k < self.goal.most else []
-        splits = moves.splits(self.engine, fit, [j for (j,) in untried], self.rng)
+        splits = moves.splits(self.engine, fit, [j for (j,) in untried], self.rng, hasty=self.hasty)
         # Among many units a real split is no close call.
-        narrow = [move for move in splits if is_narrow(move) and fit.counts[move.core[0]] < moves.SAMPLE / 2]
-        self.failures.remember("split", [m.core for m in splits if m.gain <= GAIN and m not in narrow])
+        narrow = [move for move in splits if self.is_narrow(move) and fit.counts[move.core[0]] < SAMPLE / 2]
+        self.failures.remember("split", [m.core for m in splits if not self.helps(m) and m not in narrow])
         return splits, narrow
 
     def try_merges(self) -> tuple[list[Move], list[Core]]:
@@ -89,16 +98,17 @@ class Round:
         merges = moves.merges(self.engine, self.fit, self.failures.untried("merge", pairs))
         # Sharing a component out cannot make up for a merge that loses far more than its parameters cost.
         hopeless = -2 * NARROW - 4 * self.engine.sweeper.structure.basis.shape[1]
+        hopeless = -2 * HASTY_NARROW if self.hasty else hopeless
         return merges, [(j,) for m in merges if m.gain > hopeless for j in m.core if partner[j] in m.core]
 
     def rearrangements(self, narrow: list[Move]) -> list[Move]:
         """Merges, then deletions and the narrowly failed moves with their neighbours free to adapt."""
         merges, doomed = self.try_merges()
-        retried = narrow + [move for move in merges if is_narrow(move)]
+        retried = narrow + [move for move in merges if self.is_narrow(move)]
         plans = [Plan(move.core, move, self.neighbours(move.core)) for move in retried]
         plans += [Plan(core, None, self.neighbours(core)) for core in doomed]
         found = merges + moves.widen(self.engine, self.fit, plans)
-        helpful = {j for move in found if move.gain > GAIN for j in move.core}
+        helpful = {j for move in found if self.helps(move) for j in move.core}
         for kind, tried in (("split", narrow), ("merge", merges)):
             self.failures.remember(kind, [move.core for move in tried if helpful.isdisjoint(move.core)])
         return found
@@ -114,7 +124,7 @@ class Round:
         for move in found:
             if move.gain < 0 and move.fit.counts.min() > 0.5:
                 self.state.note(fit.k + move.growth, fit.evidence + move.gain)
-        helpful = sorted((move for move in found if move.gain > GAIN), key=lambda move: -move.gain)
+        helpful = sorted((move for move in found if self.helps(move)), key=lambda move: -move.gain)
         together = self.compatible(helpful)
         for attempt in [together] * (len(together) > 1) + [[move] for move in helpful]:
             new = moves.apply(self.engine, fit, attempt)

@@ -14,8 +14,8 @@ def random_halves(scope: PartialScope, count: int, rng: np.random.Generator) -> 
     return rng.random((scope.size, count)) < 0.5
 
 
-def informed_halves(scope: PartialScope, rng: np.random.Generator) -> Bools:
-    """Eight starts, from where each unit would pull the component's mean and from how badly it fits."""
+def informed_halves(scope: PartialScope, rng: np.random.Generator, count: int) -> Bools:
+    """Up to eight starts, from where each unit would pull the component's mean and from how badly it fits."""
     sweeper, mass = scope.sweeper, scope.mass
     job = scope.inspect(Keep(gradients=True))
     misfit = scope.excess(job.report.distance)
@@ -35,7 +35,12 @@ def informed_halves(scope: PartialScope, rng: np.random.Generator) -> Bools:
     odds = np.cumsum(mass * length)
     chosen = np.searchsorted(odds, rng.random(7 - len(halves)) * odds[-1]).clip(max=len(odds) - 1)
     chosen = np.append((mass * length).argmax(), chosen)
-    return np.column_stack([*halves, pull @ pull[chosen].T > length[chosen] / 3])
+    starts = np.column_stack([*halves, pull @ pull[chosen].T > length[chosen] / 3])
+    return (
+        starts
+        if count >= 8
+        else starts[:, [0, min(1, along.shape[1] - 1), len(halves) - 1, len(halves)][:count]]
+    )
 
 
 def _root(covariance: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """Terms fixed to the samples of a study, and their matrices at any samples."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,11 +11,13 @@ from vmlmm._data.data import MAX_WIDTH
 from vmlmm._study.controls import SharedStart
 from vmlmm._study.study import Time, natural_key, numeric_times
 from vmlmm._utils.arrays import Bools, Floats, Ints
+from vmlmm._utils.blocks import in_blocks
 from vmlmm._utils.errors import InputError
 from vmlmm._utils.wording import listing
 from vmlmm.design import Design, Term, intercept, levels
 
 TRANSPOSED = "if the table has samples in rows and genes in columns, transpose it"
+_BLOCK = 50_000  # samples that are evaluated at a time
 
 
 @dataclass(frozen=True)
@@ -163,14 +165,13 @@ def _fix(term: Term, samples: pd.DataFrame) -> Basis:
     pieces = []
     for group, members in groups:
         distinct = members["time"].unique()
-        times = (
-            np.sort(distinct).tolist() if distinct.dtype.kind == "f" else sorted(distinct, key=natural_key)
-        )
+        times: Any = np.sort(distinct) if distinct.dtype.kind == "f" else sorted(distinct, key=natural_key)
         if term._kind == "intercept":
             times = times[:1]
         elif term._kind != "levels" and not isinstance(times[-1], str):
             spans = max(min(term._size, len(times)) - term._degree, 1) if term._kind == "spline" else 1
-            times = np.unique(np.quantile(times, np.linspace(0, 1, spans + 1))).tolist()
+            times = np.unique(np.quantile(times, np.linspace(0, 1, spans + 1)))
+        times = times.tolist() if isinstance(times, np.ndarray) else times
         pieces.append(Piece(term, tuple(map(str, group)), tuple(times)))
     return Basis(tuple(pieces))
 
@@ -246,7 +247,13 @@ class FixedDesign:
 
     def matrices(self, samples: pd.DataFrame) -> Matrices:
         def stack(bases: tuple[Basis, ...]) -> Floats:
-            return np.hstack([self._evaluate(basis, samples) for basis in bases])
+            out = np.empty((len(samples), sum(basis.width for basis in bases)))
+
+            def fill(rows: slice) -> None:
+                out[rows] = np.hstack([self._evaluate(basis, samples.iloc[rows]) for basis in bases])
+
+            in_blocks(fill, len(samples), _BLOCK)
+            return out
 
         return Matrices(
             X=stack(self.X),

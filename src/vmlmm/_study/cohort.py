@@ -15,7 +15,7 @@ from vmlmm._study.schema import Loaded
 from vmlmm._study.study import Study, numeric_times
 from vmlmm._study.times import as_text
 from vmlmm._table import is_blank, is_numeric_column
-from vmlmm._utils.arrays import Floats, Ints
+from vmlmm._utils.arrays import Floats, Ints, thinned
 from vmlmm._utils.errors import InputError
 from vmlmm._utils.wording import listing
 
@@ -150,7 +150,7 @@ def _covariate_rows(loaded: Loaded, study: Study, names: Sequence[str]) -> pd.Da
 
 def check_shared_effects(cohort: Cohort, study: Study, columns: Floats, curve: Floats) -> None:
     """Refuse a covariate that the others, or the curves with their design `curve` by sample, account for."""
-    cells = np.arange(len(study.y))[:: 1 + len(study.y) // 20_000]
+    cells = thinned(np.arange(len(study.y)), 20_000)
     known, start = curve[study.columns[cells]], 0
     for covariate in cohort.adjust:
         own, start = columns[:, start : start + len(covariate.fill)], start + len(covariate.fill)

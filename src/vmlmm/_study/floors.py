@@ -7,7 +7,7 @@ import numpy as np
 from vmlmm._study.notes import Notes
 from vmlmm._study.schema import Zeros
 from vmlmm._study.study import Study
-from vmlmm._utils.arrays import Floats
+from vmlmm._utils.arrays import Floats, thinned
 from vmlmm._utils.errors import InputError
 from vmlmm._utils.wording import counted
 
@@ -28,7 +28,7 @@ def _measured(study: Study) -> Floats:
 
 
 def _is_continuous(values: Floats) -> bool:
-    return len(np.unique(values[:: 1 + len(values) // 10_000])) >= _MIN_DISTINCT
+    return len(np.unique(thinned(values, 10_000))) >= _MIN_DISTINCT
 
 
 def _zeros_stand_apart(values: Floats) -> bool:

@@ -17,7 +17,7 @@ from vmlmm._utils.wording import listing
 
 OUTCOME = "(outcome)"
 _WORDS = frozenset(
-    {
+    [
         "outcome",
         "marker",
         "biomarker",
@@ -28,8 +28,6 @@ _WORDS = frozenset(
         "analyte",
         "trait",
         "endpoint",
-    }
-    | {
         "parameter",
         "param",
         "paramcd",
@@ -41,7 +39,7 @@ _WORDS = frozenset(
         "metric",
         "name",
         "response",
-    }
+    ]
 )
 
 
@@ -73,12 +71,7 @@ def with_stacked_outcomes(
             or rows.groupby(name)[keys[1]].nunique().median() < 2
         ):
             continue
-        if rows.duplicated([*keys, name], keep=False).mean() > 0.5 and not (
-            roles.replicate
-            and rows.duplicated([*keys, name, roles.replicate], keep=False).mean()
-            < 0.5
-            < rows.duplicated([*keys, roles.replicate], keep=False).mean()
-        ):
+        if not _tells_apart(rows, keys, name, roles.replicate):
             continue
         differ, named = _differ(y[repeated], rows[name]), bool(words_of(name) & _WORDS)
         found = (
@@ -96,6 +89,15 @@ def with_stacked_outcomes(
                 )
             return replace(roles, condition=(*(roles.condition or ()), name))
     return roles
+
+
+def _tells_apart(rows: pd.DataFrame, keys: list[str], name: str, replicate: str | None) -> bool:
+    """Whether most rows that share the keys differ in this column: alone, or where the replicate needs it."""
+
+    def tied(*more: str) -> float:
+        return float(rows.duplicated([*keys, *more], keep=False).mean())
+
+    return tied(name) <= 0.5 or bool(replicate and tied(name, replicate) < 0.5 < tied(replicate))
 
 
 def _differ(y: Floats, labels: "pd.Series[str]") -> bool:

@@ -23,7 +23,7 @@ from vmlmm._study.points import curve_points
 from vmlmm._study.preprocessing import Scale, fit_preparation, repeat_preparation
 from vmlmm._study.recipe import Recipe
 from vmlmm._study.roles import Roles
-from vmlmm._study.sample_checks import check_samples, warn_of_samples
+from vmlmm._study.sample_checks import checks_in_order, warn_of_samples
 from vmlmm._study.schema import Loaded, Zeros
 from vmlmm._study.sources import Source
 from vmlmm._study.study import Study, numeric_times
@@ -178,8 +178,8 @@ def pose(request: Request) -> PreparedStudy:
         fixed=request.covariance == "fixed",
         by_condition=is_cohort,
     )
-    checks = check_samples(screened, loaded.study if request.counts else None).iloc[loaded.order]
-    if request.sample_checks:
+    checks = checks_in_order(screened, loaded.study if request.counts else None, loaded.order)
+    if request.sample_checks and checks is not None:
         warn_of_samples(checks, notes)
     if study.baselines_dominate and not is_cohort:
         notes.add(
@@ -256,8 +256,8 @@ def pose_again(reading: Reading, recipe: Recipe) -> PreparedStudy:
             f"units were selected within each {listing(sorted(lost))}: give a sample sheet with that column"
         )
     study, reasons, screened = repeat_preparation(recipe.preparation, loaded.study, factors, notes)
-    checks = check_samples(screened, loaded.study if recipe.preparation.counts else None).iloc[loaded.order]
-    if reading.sample_checks:
+    checks = checks_in_order(screened, loaded.study if recipe.preparation.counts else None, loaded.order)
+    if reading.sample_checks and checks is not None:
         warn_of_samples(checks, notes)
     values, adjusters = pd.DataFrame(), None
     if len(study.ids):

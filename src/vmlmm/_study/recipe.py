@@ -36,7 +36,10 @@ class Recipe:
 
 
 def to_annex(recipe: Recipe) -> dict[str, Any]:
-    return {"recipe_format": _FORMAT, "recipe": json.loads(json.dumps(dataclasses.asdict(recipe)))}
+    def fields(record: Any) -> dict[str, Any]:  # dataclasses.asdict would copy each gene's numbers one by one
+        return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+
+    return {"recipe_format": _FORMAT, "recipe": json.loads(json.dumps(recipe, default=fields))}
 
 
 def from_annex(annex: dict[str, Any], where: str) -> Recipe:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,8 @@ from vmlmm._study.times import as_text, read_times
 from vmlmm._table import is_blank, is_sequencing_name
 from vmlmm._utils.errors import InputError
 from vmlmm._utils.wording import listing
+
+_GLANCE = 1000  # rows that are looked at before all of a long table
 
 
 @dataclass(frozen=True)
@@ -77,15 +80,24 @@ def time_columns(frame: pd.DataFrame, columns: Sequence[str]) -> list[str]:
         if (name.lower() in TIME_NAMES or by_words([name], TIME_WORDS))
         and not (is_sequencing_name(name) or words_of(name) & {"unit", "units"})
     ]
-    varying = [name for name in named if sum(not is_blank(t) for t in as_text(frame[name]).unique()) > 1]
+    varying = [name for name in named if _varies(frame[name].iloc[:_GLANCE]) or _varies(frame[name])]
     return best_named(varying, TIME_WORDS) or varying
+
+
+def _varies(column: "pd.Series[Any]") -> bool:
+    return sum(not is_blank(text) for text in as_text(column).unique()) > 1
 
 
 def varies_within(frame: pd.DataFrame, name: str, group: str) -> bool:
     """Whether some group has two values in a column; True also where no group has two rows."""
-    text = as_text(frame[name])
-    groups = text.where(text != "").groupby(frame[group].to_numpy())
-    return bool(groups.ngroups == len(frame) or groups.nunique().max() > 1)
+
+    def varies(rows: pd.DataFrame) -> bool:
+        text = as_text(rows[name])
+        return bool(text.where(text != "").groupby(rows[group].to_numpy()).nunique().max() > 1)
+
+    # Whether the file is sorted by group or by time, the first few groups nearly always settle it.
+    first = frame[frame[group].isin(frame[group].iloc[:_GLANCE].unique()[:20])]
+    return varies(first) or frame[group].nunique() == len(frame) or varies(frame)
 
 
 def warn_of_rivals(frame: pd.DataFrame, role: str, chosen: str, rivals: Sequence[str], notes: Notes) -> None:

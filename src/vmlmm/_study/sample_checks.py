@@ -41,6 +41,13 @@ def check_samples(screened: Study, counts: Study | None) -> pd.DataFrame:
     return samples.assign(depth=depth, agreement=agreement, noise=noise, flag=flags).rename_axis("sample")
 
 
+def checks_in_order(screened: Study, counts: Study | None, order: Ints) -> pd.DataFrame | None:
+    """None where nearly each observation is a sample of its own, and the table would be long and empty."""
+    if counts is None and not screened.is_dense and len(screened.samples) > _MAX_SAMPLES:
+        return None
+    return check_samples(screened, counts).iloc[order]
+
+
 def _varying_values(study: Study) -> Floats:
     """Units by samples, with each unit centred."""
     deviations = study.y - study.spread(study.means(study.y))
@@ -64,13 +71,13 @@ def _distances(values: Floats) -> Floats:
 
 def _agreement(values: Floats, points: Ints) -> Floats:
     """The correlation of each sample with the mean of its replicates."""
-    frame = pd.DataFrame(values.T)
-    groups = frame.groupby(points)
-    n_others = groups.transform("count") - 1
-    others = (groups.transform("sum") - frame) / n_others.where(n_others > 0)
-    x, y = (part.sub(part.mean(axis=1), axis=0) for part in (frame.where(others.notna()), others))
-    norms = ((x**2).sum(axis=1) * (y**2).sum(axis=1)) ** 0.5
-    return np.asarray((x * y).sum(axis=1) / norms.where(norms > 0), dtype=np.float64)
+    seen, at_point = ~np.isnan(values), (points == points[:, None]) - np.eye(len(points))
+    n_others = seen @ at_point
+    both = seen & (n_others > 0)
+    others, n = np.nan_to_num(values) @ at_point / np.maximum(n_others, 1), np.maximum(both.sum(axis=0), 1)
+    x, y = (np.where(both, part - np.where(both, part, 0).sum(axis=0) / n, 0) for part in (values, others))
+    norms = np.sqrt((x**2).sum(axis=0) * (y**2).sum(axis=0))
+    return np.asarray((x * y).sum(axis=0) / np.where(norms > 0, norms, np.nan))
 
 
 def _flags(samples: pd.DataFrame, points: Ints, own: Floats, to_others: Floats) -> NDArray[np.object_]:
@@ -101,11 +108,10 @@ def _flags(samples: pd.DataFrame, points: Ints, own: Floats, to_others: Floats) 
 
 
 def warn_of_samples(checks: pd.DataFrame, notes: Notes) -> None:
+    checks = checks[checks["flag"] != ""]
+    rows = checks[["condition", "time", "replicate"]].itertuples(name=None)
     names = pd.Series(
-        [
-            name if isinstance(name, str) else " ".join(map(str, row)).strip()
-            for name, *row in checks[["condition", "time", "replicate"]].itertuples(name=None)
-        ]
+        [name if isinstance(name, str) else " ".join(map(str, row)).strip() for name, *row in rows]
     )
     flags = checks["flag"].to_numpy(str)
     astray = np.char.startswith(flags, "nearer")

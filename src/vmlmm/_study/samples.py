@@ -89,4 +89,5 @@ def numbered(samples: pd.DataFrame) -> pd.DataFrame:
     if any(samples["replicate"]):
         return samples
     number = occurrence(run_starts(samples["condition"].to_numpy(), samples["time"].to_numpy())) + 1
-    return samples.assign(replicate=pd.Series(number.astype(str), index=samples.index, dtype=object))
+    names = text_array(range(number.max(initial=0) + 1))  # shared, as there may be millions of samples
+    return samples.assign(replicate=pd.Series(names[number], index=samples.index, dtype=object))

@@ -1,15 +1,20 @@
 """A study's measurements, in one form for wide and long tables."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from vmlmm._utils.arrays import Bools, Floats, Ints
+from vmlmm._utils.blocks import in_blocks
+
+T = TypeVar("T")
+_PART = 100_000
 
 # A time is a number, or a label where the samples lie on no scale (stages, experiments).
 Time = float | str
@@ -102,6 +107,24 @@ class Study:
 
     @cached_property
     def variation(self) -> Variation:
+        return Variation(
+            *map(np.concatenate, zip(*self.in_parts(lambda rows, part: part._variation()), strict=True))
+        )
+
+    def in_parts(self, work: Callable[[slice, "Study"], T]) -> list[T]:
+        """The results for runs of units with about `_PART` observations, so that no array is as long as y."""
+
+        def part(rows: slice) -> T:
+            pointer = self.indptr[rows.start : rows.stop + 1]
+            cells = slice(pointer[0], pointer[-1])
+            y, columns = self.y[cells], self.columns[cells]
+            some = Study(self.ids[rows], self.rows[rows], self.samples, y, pointer - pointer[0], columns)
+            vars(some)["points"] = self.points
+            return work(rows, some)
+
+        return in_blocks(part, len(self.ids), 1 + _PART * len(self.ids) // max(len(self.y), 1))
+
+    def _variation(self) -> Variation:
         n = len(self.ids)
         units = self.spread(np.arange(n))
         deviations = self.y - self.spread(self.means(self.y))

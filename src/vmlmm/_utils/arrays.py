@@ -1,6 +1,7 @@
 """Array types, and small helpers on them."""
 
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,7 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Int32s = NDArray[np.int32]
 Bools = NDArray[np.bool_]
+T = TypeVar("T", bound=NDArray[Any])
 
 
 def starts(lengths: NDArray[np.integer]) -> Ints:
@@ -23,6 +25,11 @@ def spans(pointer: Ints, rows: NDArray[np.integer]) -> tuple[Ints, Ints]:
     lengths = pointer[rows + 1] - pointer[rows]
     new = starts(lengths)
     return new, np.arange(new[-1]) + np.repeat(pointer[rows] - new[:-1], lengths)
+
+
+def thinned(rows: T, most: int) -> T:
+    """Every nth row, so that at most about this many are left."""
+    return rows[:: 1 + len(rows) // most]  # type: ignore[return-value]
 
 
 def even_width(matrix: Floats) -> Floats:

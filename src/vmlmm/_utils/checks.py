@@ -92,3 +92,8 @@ def real_number(value: object, name: str, wanted: str, accept: Callable[[float],
     if isinstance(value, bool) or not isinstance(value, Real) or not accept(float(value)):
         raise InputError(f"{name} must be {wanted}, not {value!r}")
     return float(value)
+
+
+def band_level(level: object) -> float:
+    """The probability inside a band."""
+    return real_number(level, "level", "between 0 and 1", lambda x: 0 < x < 1)

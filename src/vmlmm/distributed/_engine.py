@@ -13,8 +13,8 @@ import numpy as np
 
 from vmlmm._inference.engine import Engine
 from vmlmm._inference.priors import Summary
-from vmlmm._inference.runs import Fit, PartialScope, Scope, Task
-from vmlmm._inference.surveys import Survey
+from vmlmm._inference.runs import Drawn, Fit, PartialScope, Scope, Task
+from vmlmm._inference.surveys import Survey, joined_histogram
 from vmlmm._inference.sweeper import Mixture, Sweeper
 from vmlmm._kernels import Phase, sweeps
 from vmlmm._utils.arrays import Floats
@@ -23,28 +23,49 @@ from vmlmm.distributed._tables import Tables
 from vmlmm.distributed._workers import Common, PassRequest, Shard
 
 NO_UNITS = np.zeros(0, np.int64), np.zeros(0)
+NEARBY = 30_000  # units
 
 
 class ShardedEngine(Engine):
     """`parts` are the futures of the shards. A remote scope stands for units among them."""
 
-    def __init__(self, tables: Tables, common: Common, summary: Summary, max_iter: int, tol: float) -> None:
+    def __init__(
+        self, tables: Tables, parts: list[Any], common: Common, summary: Summary, max_iter: int, tol: float
+    ) -> None:
         nobody = Shard.of(np.full((1, len(common.grid.X)), np.nan), common)
         super().__init__(nobody.sweeper, max_iter, tol, plain=False)
-        self.tables, self.common = tables, common
-        self.parts = tables.submit(Shard.of, tables.futures, common=common)
+        self.tables, self.parts, self.common = tables, parts, common
         self.n_observations = summary.n_observations
         self.everything = Scope(self.sweeper, self.everything.gating, summary.n_observed_units, remote=True)
-        self._q: tuple[Fit, list[Any]] | None = None
+        self._holdings: tuple[Mixture, list[Any]] | None = None
+        self._survey: tuple[Mixture, Survey] | None = None
         self._before: list[Any] = []
 
-    def shared_responsibilities(self, fit: Fit) -> list[Any]:
-        if self._q is None or self._q[0] is not fit:
-            self._q = fit, self.tables.submit(_workers.responsibilities, self.parts, mixture=fit.mixture)
-        return self._q[1]
+    def shared_holdings(self, fit: Fit) -> list[Any]:
+        """A future for each shard."""
+        if self._holdings is None or self._holdings[0] is not fit.mixture:
+            found = self.tables.submit(
+                Shard.holdings, self.parts, mixture=fit.mixture, least=self.least_held(fit)
+            )
+            self._holdings = fit.mixture, found
+        return self._holdings[1]
+
+    def _exact_bound(self, mixture: Mixture) -> float:
+        """Each shard's bound has the components' terms, as has that of no units."""
+        bounds = self.tables.gather(Shard.bound, self.parts, mixture=mixture)
+        return float(sum(bounds)) - (len(bounds) - 1) * super()._exact_bound(mixture)
 
     def _thinned(self, fraction: float, seed: int) -> Sweeper:
         return Shard.of(self.tables.rows(fraction, seed), self.common).sweeper
+
+    def run(self, tasks: Sequence[Task]) -> list[Fit]:
+        """If the runs visit few units, those come here, where a pass waits for no scheduler."""
+        scopes = {id(t.scope): t.scope for t in tasks if t.scope.remote and isinstance(t.scope, PartialScope)}
+        if scopes and sum(scope.size for scope in scopes.values()) <= NEARBY:
+            drawn = self.draw(list(scopes.values()), NEARBY, 0, [0] * len(scopes))
+            here = {name: sample.scope for name, sample in zip(scopes, drawn, strict=True)}
+            tasks = [replace(task, scope=here[id(task.scope)]) for task in tasks]
+        return super().run(tasks)
 
     def _proceed(self, tasks: list[Task], jobs: list[sweeps.Job]) -> None:
         if not tasks[0].scope.remote:
@@ -66,16 +87,22 @@ class ShardedEngine(Engine):
                 Mixture(job.parameters, job.offsets[:, None], task.mixture.df),
                 task.scope.active if isinstance(task.scope, PartialScope) else (),
                 job.fresh,
+                self.least_mass(task.scope.base) if isinstance(task.scope, PartialScope) else 0.0,
             )
             for task, job in runs
         ]
         scope, nothing = runs[0][0].scope, [None] * len(self.parts)
-        q = self.shared_responsibilities(scope.base) if isinstance(scope, PartialScope) else nothing
+        q = self.shared_holdings(scope.base) if isinstance(scope, PartialScope) else nothing
+        least = self.least_share(max(task.mixture.k for task, _ in runs))
         before = self._before if phase == Phase.EFFECTS else nothing
+        staying = phase == Phase.ASSIGN and self.sweeper.structure.rows.W.shape[1] > 0
         self._before = self.tables.submit(
-            _workers.visit, self.parts, q, before, phase=phase, requests=requests
+            _workers.visit, self.parts, q, before, phase=phase, requests=requests, least=least
         )
-        by_shard = self.tables.gather(_workers.sums_of, self._before)
+        if staying:
+            by_shard = self.tables.gather(_workers.sums_of, self._before)
+        else:
+            by_shard = [done.sums for done in self.tables.client.gather(self._before)]
         return [reduce(operator.add, sums) for sums in zip(*by_shard, strict=True)]
 
     def scope(self, fit: Fit, active: Sequence[int]) -> PartialScope:
@@ -84,37 +111,45 @@ class ShardedEngine(Engine):
             self.sweeper, self.everything.gating, size, fit, tuple(active), *NO_UNITS, remote=True
         )
 
-    def samples(
-        self, scope: PartialScope, size: int, n_worst: int, seed: int
-    ) -> tuple[PartialScope, PartialScope]:
-        q = self.shared_responsibilities(scope.base)
+    def draw(
+        self, scopes: Sequence[PartialScope], size: int, n_worst: int, seeds: Sequence[int]
+    ) -> list[Drawn]:
+        if not scopes:
+            return []
+        fit = scopes[0].base
+        wanted = [
+            (scope.active, size / max(scope.size, 1), seed) for scope, seed in zip(scopes, seeds, strict=True)
+        ]
         found = self.tables.gather(
-            _workers.sample,
+            _workers.samples,
             self.parts,
-            q,
-            self.tables.seeds(seed),
-            fit=scope.base,
-            active=scope.active,
-            fraction=size / scope.size,
+            self.shared_holdings(fit),
+            range(len(self.parts)),
+            fit=fit,
+            least=self.least_mass(fit),
+            wanted=wanted,
             n_worst=n_worst,
         )
-        fair, worst = (np.vstack(rows) for rows in zip(*found, strict=True))
-        worst = worst[np.argsort(-worst[:, 0], kind="stable")[:n_worst], 1:]
-        return self._nearby(scope, fair), self._nearby(
-            scope, np.unique(np.vstack([fair[::4], worst]), axis=0)
-        )
+        return [
+            self._nearby(scope, np.vstack(rows), size / max(scope.size, 1), n_worst)
+            for scope, *rows in zip(scopes, *found, strict=True)
+        ]
 
-    def _nearby(self, scope: PartialScope, rows: Floats) -> PartialScope:
-        """A scope over rows of (mass, observations) that have come from the workers."""
-        if len(rows) == 0:
-            return replace(scope, size=0, remote=False)
-        shard = Shard.of(rows[:, 1:], self.common)
-        index, mass = np.arange(len(rows), dtype=np.int64), rows[shard.units.order, 0]
-        return PartialScope(shard.sweeper, scope.gating, len(rows), scope.base, scope.active, index, mass)
+    def _nearby(self, scope: PartialScope, rows: Floats, fraction: float, n_worst: int) -> Drawn:
+        """From the rows of (lot, misfit, mass, observations) that the workers have sent."""
+        rows[np.argsort(-rows[:, 1], kind="stable")[n_worst:], 1] = -np.inf
+        rows = rows[(rows[:, 0] < fraction) | (rows[:, 1] > -np.inf)]
+        here = replace(scope, size=0, remote=False)
+        if len(rows):
+            shard = Shard.of(rows[:, 3:], self.common)
+            rows, index = rows[shard.units.order], np.arange(len(rows), dtype=np.int64)
+            here = replace(here, sweeper=shard.sweeper, size=len(rows), index=index, mass=rows[:, 2].copy())
+        return Drawn(here, scope.size, rows[:, 0], rows[:, 1] > -np.inf)
 
     def survey(self, fit: Fit) -> Survey:
-        total: Survey = self.tables.total(_workers.survey_of, self.shared_responsibilities(fit))
-        return total
+        if self._survey is None or self._survey[0] is not fit.mixture:
+            self._survey = fit.mixture, self.tables.total(_workers.survey_of, self.shared_holdings(fit))
+        return self._survey[1]
 
     def misfit(self, fit: Fit) -> Floats:
-        return np.vstack(self.tables.gather(_workers.misfit, self.parts, mixture=fit.mixture))
+        return joined_histogram(self.tables.gather(Shard.misfit, self.parts, mixture=fit.mixture))

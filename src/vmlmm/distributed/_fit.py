@@ -12,7 +12,7 @@ from vmlmm._data.data import Data, Rows
 from vmlmm._inference import gating
 from vmlmm._kernels.threads import single_threaded_blas
 from vmlmm._model.choice import choose_model
-from vmlmm._model.conclusion import engine_of, learned_mixture, size_order, solution_of
+from vmlmm._model.conclusion import engine_of, learned_mixture, size_order, solution_of, with_exact_evidence
 from vmlmm._model.estimator import MLMM
 from vmlmm._model.fitting import best_of, search
 from vmlmm._model.settings import Settings
@@ -103,7 +103,7 @@ def fit(
         units = _source(tables, settings, (X, W, V, blocks))
         seeded = model.random_state is not None
         states = [search(units, restart, seed, seeded) for restart, seed in enumerate(model._seeds())]
-        state = choose_model(units, best_of(states), search=True)
+        state = with_exact_evidence(units, choose_model(units, best_of(states), search=True))
         engine, k = engine_of(units, state), state.fit.k
         survey, learned = (
             engine.survey(state.fit),
@@ -118,8 +118,10 @@ def fit(
         return array.concatenate([array.from_delayed(part, (n, *shape), dtype) for part, n in chunks])
 
     assert isinstance(engine, ShardedEngine)
-    q, shares = engine.shared_responsibilities(state.fit), gating.probabilities(None, solution.delta, 1)
-    parts = tables.submit(_workers.probabilities, engine.parts, q, order=order, gating=shares)
+    shares = gating.probabilities(None, solution.delta, 1)
+    parts = tables.submit(
+        _workers.probabilities, engine.parts, mixture=state.fit.mixture, order=order, gating=shares
+    )
     probabilities = joined(parts, (k,), np.float64)
     fitted = type(model)(**model.get_params())._adopt(solution, None)._warn()
     return ShardedFit(fitted, probabilities.argmax(axis=1), probabilities, ids and joined(ids, (), object))

@@ -101,10 +101,11 @@ def _frame(path: str, columns: list[str] | None = None) -> pd.DataFrame:
 
 def _schema(paths: list[str], columns: list[str] | None) -> _Schema:
     """From the first file that has rows. Only its columns are interpreted, as those of any table are."""
-    path = next((path for path in paths if len(_frame(path))), None)
-    if path is None:
+    for path in paths:
+        if len(frame := _frame(path)):
+            break
+    else:
         raise InputError("the table is empty")
-    frame = _frame(path)
     samples = columns or list(read_table(path).values.columns)
     others = [name for name in frame.columns if name not in samples]
     named = [name for name in others if frame[name].dtype.kind in "OUT" or name == "__index_level_0__"]

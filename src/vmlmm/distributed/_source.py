@@ -46,7 +46,10 @@ class ShardedSource(Source):
         structure = KernelStructure(
             rows, rows.n_blocks, full, self.tables.complete, prior.beta_precision != 0
         )
-        return self.engine_for(_workers.Fixed(self.rows, structure, prior, self.settings.n_threads))
+        common = _workers.Fixed(self.rows, structure, prior, self.settings.n_threads)
+        return self.engine_for(
+            self.tables.submit(_workers.Shard.of, self.tables.futures, common=common), common
+        )
 
     @cached_property
     def is_cohort(self) -> bool:
@@ -56,15 +59,17 @@ class ShardedSource(Source):
             )
         return False
 
-    def engine_for(self, common: _workers.Common) -> ShardedEngine:
-        return ShardedEngine(self.tables, common, self.summary, self.settings.max_iter, self.settings.tol)
+    def engine_for(self, parts: list[Any], common: _workers.Common) -> ShardedEngine:
+        return ShardedEngine(
+            self.tables, parts, common, self.summary, self.settings.max_iter, self.settings.tol
+        )
 
     def _new_learner(self, space: SampleSpace, prior: WorkingPrior) -> Learner:
         return ShardedLearner(self, space, prior)
 
 
 class ShardedLearner(Learner):
-    """Its own `units` are the source's sample. Responsibilities are a future for each shard."""
+    """Its own `units` are the source's sample. Holdings are a future for each shard."""
 
     def __init__(self, source: ShardedSource, space: SampleSpace, prior: WorkingPrior) -> None:
         settings = source.settings
@@ -75,22 +80,29 @@ class ShardedLearner(Learner):
             settings.tol,
         )
         self.source, self.tables, self.size = source, source.tables, source.summary.n_observed_units
+        self._unwhitened = self.tables.submit(
+            _workers.Unwhitened.of,
+            self.tables.futures,
+            grid=source.rows,
+            space=space,
+            n_threads=settings.n_threads,
+        )
 
-    def pilot(self, size: int, seed: int) -> Learner:
+    def pilot(self, size: int, seed: int, times: float = 4.0) -> Learner:
         """Always a learner at the client, where a pass waits for no scheduler."""
-        rows = self.tables.rows(1.0 if self.size < 4 * size else size / self.size, seed)
+        rows = self.tables.rows(1.0 if self.size < times * size else size / self.size, seed)
         units = GridUnits(
             Data._on_grid(rows, self.source.rows), self.space, self.source.n_threads, gated=False
         )
         return Learner(units, self.prior, self.max_iter, self.tol)
 
-    def _engine(self, frame: Frame) -> ShardedEngine:
+    def _engine(self, frame: Frame) -> tuple[ShardedEngine, float]:
         source, gapped = self.source, not self.tables.complete
-        engine = source.engine_for(
-            _workers.Whitened(source.rows, self.space, frame, self.prior, source.settings.n_threads, gapped)
+        common = _workers.Whitened(
+            source.rows, self.space, frame, self.prior, source.settings.n_threads, gapped
         )
-        engine.constant = self.tables.total(_workers.constant, engine.parts) - frame.divergence
-        return engine
+        parts = self.tables.submit(_workers.Unwhitened.whitened, self._unwhitened, common=common)
+        return source.engine_for(parts, common), self.tables.total(_workers.constant, parts)
 
     def _sharded(self, frame: Frame) -> ShardedEngine:
         engine = self.engine(frame)
@@ -99,7 +111,10 @@ class ShardedLearner(Learner):
 
     def statistics(self, now: Framed) -> Statistics:
         total: Statistics = self.tables.total(
-            _workers.statistics, self._sharded(now.frame).parts, mixture=now.fit.mixture
+            _workers.statistics,
+            self._sharded(now.frame).parts,
+            mixture=now.fit.mixture,
+            least=self.engine(now.frame).least_share(now.fit.k),
         )
         return total
 
@@ -108,11 +123,11 @@ class ShardedLearner(Learner):
         return total
 
     def responsibilities(self, now: Framed) -> Any:
-        return self._sharded(now.frame).shared_responsibilities(now.fit)
+        return self._sharded(now.frame).shared_holdings(now.fit)
 
-    def level_sums(self, now: Framed) -> Floats:
-        parts, q = self._sharded(now.frame).parts, self.responsibilities(now)
-        return np.asarray(self.tables.total(_workers.level_sums, parts, q, theta=self.components(now).mean))
+    def _level_sums(self, now: Framed) -> Floats:
+        parts = self._sharded(now.frame).parts
+        return np.asarray(self.tables.total(_workers.level_sums, parts, mixture=now.fit.mixture))
 
 
 def _summary(Y: Floats, grid: Rows, trend: Floats | None) -> Summary:

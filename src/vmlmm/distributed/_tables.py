@@ -3,13 +3,14 @@
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from vmlmm._utils.arrays import Floats
 from vmlmm.distributed import _workers
+from vmlmm.distributed._tasks import WorkerTask
 
 
 @dataclass(frozen=True)
@@ -22,8 +23,8 @@ class Tables:
     complete: bool  # no unit has only some of its cells
 
     def submit(self, function: Callable[..., Any], *by_shard: Sequence[Any], **same: Any) -> list[Any]:
-        """A task for each shard. `same` is bound to the function, which keeps Dask from looking inside it."""
-        return list(self.client.map(partial(function, **same), *by_shard, pure=False))
+        """A task for each shard."""
+        return list(self.client.map(WorkerTask(function, **same), *by_shard, pure=False))
 
     def gather(self, function: Callable[..., Any], *by_shard: Sequence[Any], **same: Any) -> list[Any]:
         return list(self.client.gather(self.submit(function, *by_shard, **same)))

@@ -11,15 +11,16 @@ from vmlmm._inference.covariance.space import SampleSpace
 from vmlmm._inference.covariance.units import GridUnits, WhitenedUnits
 from vmlmm._inference.families import COLLAPSED
 from vmlmm._inference.gating import Gating
+from vmlmm._inference.holdings import Holdings
 from vmlmm._inference.priors import WorkingPrior
-from vmlmm._inference.runs import Fit, PartialScope, draw, held
+from vmlmm._inference.runs import Fit, PartialScope, draw
 from vmlmm._inference.structure import KernelStructure
-from vmlmm._inference.surveys import Survey, survey
+from vmlmm._inference.surveys import Survey
 from vmlmm._inference.sweeper import Mixture, Sweeper
 from vmlmm._inference.units import Units
 from vmlmm._kernels import Phase
 from vmlmm._kernels.requests import EVERY_UNIT, NOTHING, ONE_PASS, Share, Steps
-from vmlmm._kernels.threads import single_threaded_blas, thread_count
+from vmlmm._kernels.threads import thread_count
 from vmlmm._utils.arrays import Floats, Ints
 
 
@@ -59,6 +60,24 @@ class Whitened:
         return _whitened(units).sweeper(self.prior, thread_count(self.n_threads), gapped=self.gapped)
 
 
+@dataclass(frozen=True)
+class Unwhitened:
+    """What a shard is under every frame of one space."""
+
+    Y: Floats
+    units: GridUnits
+
+    @classmethod
+    def of(cls, Y: Floats, grid: Rows, space: SampleSpace, n_threads: int | None) -> "Unwhitened":
+        return cls(Y, GridUnits(Data._on_grid(Y, grid), space, thread_count(n_threads), gated=False))
+
+    def whitened(self, common: Whitened) -> "Shard":
+        return Shard(self.Y, WhitenedUnits(self.units, common.frame), common)
+
+    def __sizeof__(self) -> int:
+        return 2 * self.Y.nbytes
+
+
 Common = Fixed | Whitened
 
 
@@ -75,13 +94,21 @@ class Shard:
 
     @classmethod
     def of(cls, Y: Floats, common: Common) -> "Shard":
-        with single_threaded_blas():
-            return cls(Y, common.units(Data._on_grid(Y, common.grid)), common)
+        return cls(Y, common.units(Data._on_grid(Y, common.grid)), common)
 
     @property
     def sweeper(self) -> Sweeper:
         """Made on each use: it holds pointers, and a shard must be able to move between workers."""
         return self.common.sweeper(self.units)
+
+    def holdings(self, mixture: Mixture, least: float) -> Holdings:
+        return Holdings.under(mixture, self.sweeper, least)
+
+    def bound(self, mixture: Mixture) -> float:
+        return float(self.sweeper.once(mixture).bounds[0])
+
+    def misfit(self, mixture: Mixture) -> Floats:
+        return self.sweeper.misfit(mixture)
 
     def __sizeof__(self) -> int:  # so that the scheduler sends tasks to shards, and not the reverse
         return self.Y.nbytes + self.units.moments.nbytes
@@ -94,6 +121,7 @@ class PassRequest(NamedTuple):
     mixture: Mixture
     active: tuple[int, ...]
     fresh: bool
+    least_mass: float
 
 
 class Pass(NamedTuple):
@@ -104,13 +132,22 @@ class Pass(NamedTuple):
 
 
 def visit(
-    shard: Shard, q: Floats | None, before: Pass | None, phase: Phase, requests: list[PassRequest]
+    shard: Shard,
+    q: Holdings | None,
+    before: Pass | None,
+    phase: Phase,
+    requests: list[PassRequest],
+    least: float,
 ) -> Pass:
     sweeper, out = shard.sweeper, Pass([], {})
     for request in requests:
-        share = Share(*held(q, request.active)) if q is not None and request.active else EVERY_UNIT
+        share = (
+            Share(*q.held(request.active, request.least_mass))
+            if q is not None and request.active
+            else EVERY_UNIT
+        )
         job = sweeper.job(
-            sweeper.start(request.mixture, fresh=request.fresh), share, Steps(), ONE_PASS, NOTHING
+            sweeper.start(request.mixture, fresh=request.fresh), share, Steps(least=least), ONE_PASS, NOTHING
         )
         if before is not None:
             job.stored = before.stored[request.number]
@@ -125,17 +162,8 @@ def sums_of(done: Pass) -> list[Floats]:
     return done.sums
 
 
-def responsibilities(shard: Shard, mixture: Mixture) -> Floats:
-    return shard.sweeper.responsibilities(mixture)
-
-
-def survey_of(q: Floats) -> Survey:
-    with single_threaded_blas():
-        return survey(q)
-
-
-def misfit(shard: Shard, mixture: Mixture) -> Floats:
-    return shard.sweeper.misfit(mixture)
+def survey_of(q: Holdings) -> Survey:
+    return q.survey
 
 
 def thin(Y: Floats, seed: list[int], fraction: float) -> Floats:
@@ -143,37 +171,40 @@ def thin(Y: Floats, seed: list[int], fraction: float) -> Floats:
 
 
 def constant(shard: Shard) -> float:
-    return float(_whitened(shard.units).constants.sum())
+    return _whitened(shard.units).constant
 
 
-def statistics(shard: Shard, mixture: Mixture) -> Statistics:
-    with single_threaded_blas():
-        return _whitened(shard.units).statistics(shard.sweeper, mixture)
+def statistics(shard: Shard, mixture: Mixture, least: float) -> Statistics:
+    return _whitened(shard.units).statistics(shard.sweeper, mixture, None, least)
 
 
-def first_statistics(shard: Shard, q: Floats, df: float) -> Statistics:
-    with single_threaded_blas():
-        return _whitened(shard.units).first_statistics(q, df)
+def first_statistics(shard: Shard, q: Holdings, df: float) -> Statistics:
+    return _whitened(shard.units).first_statistics(q, df)
 
 
-def level_sums(shard: Shard, q: Floats, theta: Floats) -> Floats:
-    with single_threaded_blas():
-        return _whitened(shard.units).level_sums(q, theta)
+def level_sums(shard: Shard, mixture: Mixture) -> Floats:
+    return _whitened(shard.units).level_sums(shard.sweeper, mixture)
 
 
-def sample(
-    shard: Shard, q: Floats, seed: list[int], fit: Fit, active: tuple[int, ...], fraction: float, n_worst: int
-) -> tuple[Floats, Floats]:
-    """Rows of (mass, observations) for a fair sample, and of (misfit, mass, observations) for the worst."""
-    sweeper, (index, mass) = shard.sweeper, held(q, active)
+def samples(
+    shard: Shard,
+    q: Holdings,
+    number: int,
+    fit: Fit,
+    least: float,
+    wanted: list[tuple[tuple[int, ...], float, int]],
+    n_worst: int,
+) -> list[Floats]:
+    """For each wanted (components, fraction, seed), what `draw` gives: rows of (lot, misfit, mass, y)."""
+    sweeper, found = shard.sweeper, []
     gating = Gating(sweeper.prior.delta_precision, None, None, 1)
-    scope = PartialScope(sweeper, gating, len(index), fit, active, index, mass)
-    fair, worst, badness = draw(scope, fraction, n_worst, np.random.default_rng(seed))
-    rows = shard.units.order[index]
-    return np.column_stack([mass[fair], shard.Y[rows[fair]]]), np.column_stack(
-        [badness, mass[worst], shard.Y[rows[worst]]]
-    )
+    for active, fraction, seed in wanted:
+        index, mass = q.held(active, least)
+        scope = PartialScope(sweeper, gating, len(index), fit, active, index, mass)
+        places, lot, misfit = draw(scope, fraction, n_worst, np.random.default_rng([seed, number]))
+        found.append(np.column_stack([lot, misfit, mass[places], shard.Y[shard.units.order[index[places]]]]))
+    return found
 
 
-def probabilities(shard: Shard, q: Floats, order: Ints, gating: Floats) -> Floats:
-    return shard.units.restore(q[:, order], gating)
+def probabilities(shard: Shard, mixture: Mixture, order: Ints, gating: Floats) -> Floats:
+    return shard.units.restore(shard.sweeper.responsibilities(mixture)[:, order], gating)

@@ -80,6 +80,7 @@ def heatmap(
     axes.set_facecolor("0.75")
     image = axes.imshow(
         values,
+        interpolation_stage="data",  # colours are then made a byte each, which takes a fraction of the memory
         aspect="auto",
         interpolation="nearest",
         cmap="RdBu_r" if signed else "viridis",

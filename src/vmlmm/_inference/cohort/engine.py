@@ -19,6 +19,7 @@ from vmlmm._utils.arrays import Floats, Ints, even_width
 from vmlmm._utils.errors import InputError
 
 LONGEST_LEAP = 64.0  # in plain steps
+MOST_DETAILS = 4_000_000  # doubles held for the units of one pass
 
 
 def visit(
@@ -93,6 +94,7 @@ class CohortEngine:
 
     def _take(self, index: Ints) -> None:
         self.index, self.size = index, len(index)
+        self._n_observations = int(self.units.sizes[index].sum())
         self.U = None if self.units.U is None else self.units.U[index]
         covariates = None if self.U is None else even_width(self.U)
         self.gating = Gating(self.model.prior.delta_precision, covariates, None, self.n_threads)
@@ -153,8 +155,10 @@ class CohortEngine:
             now = self.updated(self.visit(now, q))
         return self.visit(now)
 
-    def converge(self, at: Visited, max_sweeps: int | None = None, slack: float = 1.0) -> tuple[Visited, Fit]:
-        """Sweep until a round gains less than `slack` times the tolerance.
+    def converge(
+        self, at: Visited, max_sweeps: int | None = None, slack: float = 1.0, target: float = -math.inf
+    ) -> tuple[Visited, Fit]:
+        """Sweep until a round gains less than `slack` times the tolerance, or too little for `target`.
 
         A round is two sweeps and a longer step along their path (SQUAREM), which is kept if it helps.
         """
@@ -175,6 +179,8 @@ class CohortEngine:
                 elif leap is not None:
                     longest = max(2.0, length / 2)
                 converged = bool(at.bound - path[0].bound < slack * self.tolerance(at))
+                if at.bound + 5 * (at.bound - path[0].bound) < target:
+                    break
         if not math.isfinite(at.bound):
             raise InputError("the fit overflowed: bring y, the design and the priors to comparable scales")
         now = at.parameters
@@ -184,7 +190,7 @@ class CohortEngine:
         return at, Fit(now.packed(), at.q.sum(axis=0), tuple(bounds), evidence, converged, None)
 
     def tolerance(self, at: Visited) -> float:
-        return self.tol * max(abs(at.bound), self.units.sizes[self.index].sum() / 10) / 4
+        return self.tol * max(abs(at.bound), self._n_observations / 10) / 4
 
     def _leap(self, path: list[Visited], longest: float) -> tuple[Visited | None, float]:
         first, second, third = (at.parameters.coordinates() for at in path)

@@ -10,11 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from vmlmm._inference.cohort.engine import CohortEngine, Visited
+from vmlmm._inference.cohort.engine import MOST_DETAILS, CohortEngine, Visited
 from vmlmm._inference.cohort.parameters import CohortSums
 from vmlmm._utils.arrays import Floats
 
-BLOCK = 4_000_000  # doubles held for the units of one pass
 MOST_LOST = 0.99  # of the information in any direction
 
 
@@ -36,7 +35,7 @@ def uncertainty(engine: CohortEngine, at: Visited) -> Uncertainty:
         known[np.ix_(own[j], own[j])] += precision[j] + linalg.block_diag(prior, model.gamma_precision / k)
     known[gate, gate] = np.linalg.inv(engine.gating.covariance(now.delta - now.delta[0], engine.size))
 
-    lost, step = np.zeros_like(known), 1 + BLOCK // (total + k * (s + 2) * (p + g + s))
+    lost, step = np.zeros_like(known), 1 + MOST_DETAILS // (total + k * (s + 2) * (p + g + s))
     for start in range(0, engine.size, step):
         places = slice(start, start + step)
         found, details = engine.details(now, places)

@@ -1,11 +1,10 @@
 """A cohort's observations as the kernel reads them."""
 
 import numpy as np
-import pandas as pd
 
 from vmlmm._data.data import Data, Series
 from vmlmm._inference.priors import WorkingPrior
-from vmlmm._utils.arrays import Floats, Int32s, spans
+from vmlmm._utils.arrays import Floats, Int32s
 
 
 class CohortUnits:
@@ -22,15 +21,10 @@ class CohortUnits:
         rows, series = data._rows, data._series or Series(np.zeros((len(data.y), 0)))
         self.order, self.indptr, self.row = data._order, data.indptr, data._observed_rows()
         self.U = data.U if gated else None
-        self.design, self.block = np.hstack([rows.Z, rows.W]), rows.blocks.astype(np.int32)
+        self.X, self.V, self.W = (np.ascontiguousarray(part) for part in (rows.X, rows.V, rows.W))
+        self.block, self.n_means = rows.blocks.astype(np.int32), rows.n_means
         self.n_effects, self.n_blocks, self.free_level = rows.W.shape[1], n_blocks, series.centred
-        self.n_means = self.design.shape[1] - self.n_effects
         self.own = np.column_stack([series.S, (data.y - prior.centre(rows)[self.row]) / prior.y_scale])
-        # At irregular times most rows are used once, and are read fastest in the order of the visits.
-        used = pd.unique(self.row[spans(data.indptr, self.order)[1]])
-        number = np.zeros(len(self.block), np.int32)
-        number[used] = np.arange(len(used))
-        self.design, self.block, self.row = self.design[used], self.block[used], number[self.row]
         self.sizes = np.diff(data.indptr)
         self.longest = int(self.sizes.max(initial=0))
         unit = np.repeat(np.arange(len(data)), self.sizes)

@@ -9,14 +9,16 @@ import numpy as np
 from vmlmm._inference.components import DiagonalComponents
 from vmlmm._inference.covariance.frame import Frame, Statistics, update, with_means
 from vmlmm._inference.covariance.units import GridUnits, WhitenedUnits
-from vmlmm._inference.engine import Engine
+from vmlmm._inference.engine import CROWD, Engine
 from vmlmm._inference.priors import WorkingPrior
 from vmlmm._inference.runs import Fit
+from vmlmm._inference.surveys import SURE
 from vmlmm._inference.sweeper import Mixture
 from vmlmm._kernels import TAU_B, TAU_ERROR
 from vmlmm._utils.arrays import Floats
 
-SWEEPS = 4  # at most, between two updates of the covariance
+SWEEPS = 4
+MANY = 50_000  # units, which leave the covariance little to learn from one sweep
 
 
 @dataclass(frozen=True)
@@ -32,12 +34,12 @@ class Learner:
 
     def __init__(self, units: GridUnits, prior: WorkingPrior, max_iter: int, tol: float) -> None:
         self.units, self.space, self.prior, self.max_iter, self.tol = units, units.space, prior, max_iter, tol
-        self.size = len(units)
+        self.size, self.least = len(units), min(max(100 * tol, 1e-12), 1e-3)
         self._last: tuple[Frame, Engine] | None = None
 
-    def pilot(self, size: int, seed: int) -> "Learner":
-        """A learner over a sample of about this many units; itself, unless it has four times as many."""
-        if self.size < 4 * size:
+    def pilot(self, size: int, seed: int, times: float = 4.0) -> "Learner":
+        """A learner over a sample of about this many units; itself, unless it has so many `times` as many."""
+        if self.size < times * size:
             return self
         rows = np.flatnonzero(np.random.default_rng(seed).random(self.size) < size / self.size)
         return Learner(self.units.take(rows), self.prior, self.max_iter, self.tol)
@@ -45,14 +47,16 @@ class Learner:
     def engine(self, frame: Frame) -> Engine:
         if self._last is None or self._last[0] is not frame:
             self._last = None  # so that two whitened copies are never held at once
-            self._last = frame, self._engine(frame)
+            engine, constant = self._engine(frame)
+            engine.constant, engine.least, engine.hasty = constant - frame.divergence, self.least, True
+            self._last = frame, engine
         return self._last[1]
 
-    def _engine(self, frame: Frame) -> Engine:
+    def _engine(self, frame: Frame) -> tuple[Engine, float]:
+        """With the sum of its units' constants."""
         units = WhitenedUnits(self.units, frame)
-        engine = Engine(units.sweeper(self.prior, self.units.n_threads), self.max_iter, self.tol, plain=False)
-        engine.constant = float(units.constants.sum()) - frame.divergence
-        return engine
+        sweeper = units.sweeper(self.prior, self.units.n_threads)
+        return Engine(sweeper, self.max_iter, self.tol, plain=False), units.constant
 
     def whitened(self, frame: Frame) -> WhitenedUnits:
         units = self.engine(frame).sweeper.units
@@ -60,17 +64,29 @@ class Learner:
         return units
 
     def statistics(self, now: Framed) -> Statistics:
-        return self.whitened(now.frame).statistics(self.engine(now.frame).sweeper, now.fit.mixture)
+        engine, fit = self.engine(now.frame), now.fit
+        return self.whitened(now.frame).statistics(
+            engine.sweeper, fit.mixture, fit.sums, engine.least_share(fit.k)
+        )
 
     def first_statistics(self, frame: Frame, q: Any, df: float) -> Statistics:
         return self.whitened(frame).first_statistics(q, df)
 
     def responsibilities(self, now: Framed) -> Any:
         """In the form that `begin` takes."""
-        return self.engine(now.frame).responsibilities(now.fit)
+        return self.engine(now.frame).holdings(now.fit)
 
     def level_sums(self, now: Framed) -> Floats:
-        return self.whitened(now.frame).level_sums(self.responsibilities(now), self.components(now).mean)
+        if not self.space.free_level:
+            return np.outer(now.fit.counts, [1.0, 0.0, 0.0])
+        return self._level_sums(now)
+
+    def _level_sums(self, now: Framed) -> Floats:
+        return self.whitened(now.frame).level_sums(self.engine(now.frame).sweeper, now.fit.mixture)
+
+    def is_continuum(self, now: Framed) -> bool:
+        """Whether the components run into each other."""
+        return self.engine(now.frame).survey(now.fit).sureness < SURE
 
     def components(self, now: Framed) -> DiagonalComponents:
         return self.engine(now.frame).sweeper.packing.diagonal(now.fit.mixture.parameters)
@@ -100,21 +116,28 @@ class Learner:
         q: Floats | None = None,
         *,
         tempered: bool = False,
+        most: int | None = None,
     ) -> Framed:
-        """An update of the covariance, then a few sweeps. `gate` gives δ and ν."""
+        """An update of the covariance, then a few sweeps, or `most`. `gate` gives δ and ν."""
         frame, parts = update(self.space, self.prior, self.size, frame, parts, sums, tempered)
         engine = self.engine(frame)
         mixture = replace(gate, parameters=engine.sweeper.packing.pack_diagonal(parts))
-        return Framed(
-            frame, engine.converge(mixture, q, max_sweeps=min(self.max_iter, SWEEPS) if self.tol else 1)
-        )
+        sweeps = min(self._sweeps(mixture.k), most or self.max_iter)
+        return Framed(frame, engine.converge(mixture, q, second=True, max_sweeps=sweeps))
+
+    def _sweeps(self, k: int) -> int:
+        """At most, between two updates of the covariance. Without a tolerance, a run makes them all."""
+        if not self.tol:
+            return 1 if self.size < MANY else 2 * SWEEPS
+        return SWEEPS if self.size < MANY and k <= CROWD else SWEEPS // 2
 
     def adapt(self, now: Framed, rounds: float = math.inf) -> Framed:
         """Rounds until one gains less than the tolerance, or `max_iter` sweeps have been made."""
         bounds, converged = list(now.fit.bounds[-1:]), False
         while not converged and rounds > 0 and len(bounds) < self.max_iter:
             before, rounds = now.fit.bounds[-1], rounds - 1
-            now = self.round(now.frame, self.components(now), self.statistics(now), now.fit.mixture)
+            sums, left = self.statistics(now), self.max_iter - len(bounds)
+            now = self.round(now.frame, self.components(now), sums, now.fit.mixture, most=left)
             bounds += now.fit.bounds
             converged = now.fit.converged and abs(bounds[-1] - before) < 2 * self.engine(now.frame).tolerance(
                 now.fit

@@ -7,24 +7,29 @@ the precision τ w Λ_mm. The factor L of Λ_mm = L Lᵀ is therefore the same f
 
 import copy
 import math
+import operator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 
 from vmlmm._data.data import Data, Rows
 from vmlmm._inference.covariance.frame import Frame, Statistics
 from vmlmm._inference.covariance.space import SampleSpace
 from vmlmm._inference.families import COLLAPSED
+from vmlmm._inference.holdings import Holdings
 from vmlmm._inference.priors import WorkingPrior
 from vmlmm._inference.structure import KernelStructure
 from vmlmm._inference.sweeper import Mixture, Sweeper, kept
 from vmlmm._inference.units import Units, gate_rows
-from vmlmm._kernels import TAU_ERROR, whitening
-from vmlmm._kernels.requests import Gaps, Keep
+from vmlmm._kernels import TAU_ERROR, sweeps, whitening
+from vmlmm._kernels.requests import Gaps, Keep, WhitenedSums
 from vmlmm._utils.arrays import Bools, Floats, Ints, Sparse, starts
+from vmlmm._utils.blocks import in_blocks, rows_in_cache
 
-PARALLEL = 50_000  # entries of all the L together, from which threads pay
+PARALLEL = 20_000  # entries of all the L together, from which threads pay
 WILD_LEVEL = 20.0  # standard deviations
 
 
@@ -33,9 +38,9 @@ class GridUnits:
 
     Attributes
     ----------
-    residuals : (y − pooled)/y_scale, with zero at the missing cells.
     gaps : each schedule's missing cells, less those that only repeat a free direction.
     sizes : the number of modelled directions that each schedule observes.
+    uses : the number of units that each has.
     constants : each unit's terms of the log density that no parameter enters.
     """
 
@@ -43,12 +48,16 @@ class GridUnits:
         assert data._masks is not None
         self.space, self.n_threads, self.masks = space, n_threads, data._masks
         self.empty, self.order = np.diff(data.indptr) == 0, data._order
-        self.schedule = data._schedules.of_unit[self.order]
+        self.schedule = np.zeros(len(self.order), np.int32)
+        if len(self.masks) > 1:  # the kernels read gaps fastest one after another, and by their length
+            self.order = self.order[np.argsort(-np.diff(data.indptr)[self.order], kind="stable")]
+            schedule, used = pd.factorize(data._schedules.of_unit[self.order])
+            self.schedule, self.masks = schedule.astype(np.int32), self.masks[used]
         self.covariates = gate_rows(data, self.order, gated=gated)
-        self.residuals = data._matrix()[self.order]
-        self.residuals -= space.pooled
-        self.residuals /= space.y_scale
-        np.nan_to_num(self.residuals, copy=False)
+        self._matrix = data._matrix()
+        if not data._masks.all():
+            np.copyto(self._matrix, space.pooled, where=np.isnan(self._matrix))
+        self.block = rows_in_cache(len(space.pooled))
 
         missing = ~self.masks & self.masks.any(axis=1, keepdims=True)
         every = _gaps(missing)
@@ -59,9 +68,26 @@ class GridUnits:
         self.constants = (log_dets / 2 - self.sizes * math.log(space.y_scale))[self.schedule]
         centre, variance = space.levels
         if space.free_level and variance > 0:  # the density of the level, which all clusters share
-            counts = self.masks.sum(axis=1)[self.schedule]
-            misfit = (self.residuals.sum(axis=1) / counts - centre) ** 2 / variance
-            self.constants -= (misfit + np.log(2 * np.pi * variance * counts * space.y_scale**2)) / 2
+            counts, ones = self.masks.sum(axis=1), np.ones(len(space.pooled))
+
+            def add_level(rows: slice) -> None:
+                seen = counts[self.schedule[rows]]
+                misfit = (self.residuals(rows) @ ones / seen - centre) ** 2 / variance
+                self.constants[rows] -= (misfit + np.log(2 * np.pi * variance * seen * space.y_scale**2)) / 2
+
+            in_blocks(add_level, len(self), self.block, n_threads)
+        self._count()
+
+    def _count(self) -> None:
+        self.uses = np.bincount(self.schedule, minlength=len(self.sizes)).astype(np.float64)
+        self.constant = float(self.constants.sum())
+
+    def residuals(self, rows: slice) -> Floats:
+        """(y − pooled)/y_scale, with zero at the missing cells."""
+        out = self._matrix.take(self.order[rows], axis=0)
+        out -= self.space.pooled
+        out *= 1 / self.space.y_scale
+        return out
 
     def __len__(self) -> int:
         return len(self.order)
@@ -72,13 +98,14 @@ class GridUnits:
 
     def take(self, rows: Ints) -> "GridUnits":
         other = copy.copy(self)
-        for name in ("order", "covariates", "residuals", "constants"):
+        for name in ("order", "covariates", "constants"):
             setattr(other, name, getattr(self, name)[rows])
         used, schedule = np.unique(self.schedule[rows], return_inverse=True)
         missing = np.zeros(self.masks.shape, bool)
         missing[np.repeat(np.arange(len(missing)), np.diff(self.gaps.start)), self.gaps.cell] = True
         other.schedule, other.masks = schedule.astype(np.int32), self.masks[used]
         other.gaps, other.sizes = _gaps(missing[used]), self.sizes[used]
+        other._count()
         return other
 
 
@@ -109,47 +136,59 @@ class WhitenedPrior(WorkingPrior):
 class WhitenedUnits(Units):
     """Units in a frame. To the kernels they have the design V = diag(spreads), and no X or W.
 
-    `constants` holds each unit's terms of the log density that are the same in every component.
+    `constant` is the sum of the units' terms of the log density that are the same in every component.
     """
 
     def __init__(self, units: GridUnits, frame: Frame) -> None:
         self._units, self.frame, self.loadings = units, frame, units.space.basis @ frame.rotation
         self.empty, self.order, self.schedule = units.empty, units.order, units.schedule
         self.covariates, self.sizes = units.covariates, units.sizes
+        self.n_observations = int(units.uses @ units.sizes)
         self.gaps = units.gaps._replace(root=np.zeros(len(units.gaps.root)))
-        self.constants = units.constants + frame.unit_term
-        self._has_gaps = units.has_gaps
-        self._n_threads = units.n_threads if len(self.gaps.root) > PARALLEL else 1
-        z = units.residuals @ self.loadings
+        self._has_gaps, self._terms = units.has_gaps, np.full(len(self.sizes), frame.unit_term)
+        gram = self.loadings @ self.loadings.T
         if self._has_gaps:
-            gram = self.loadings @ self.loadings.T
-            self.constants -= (
-                whitening.factorise_gaps(self.gaps, gram, 0.0, self._n_threads)[self.schedule] / 2
-            )
-            z -= self.filling(z @ self.loadings.T)
+            threads = units.n_threads if len(self.gaps.root) > PARALLEL else 1
+            self._terms -= whitening.factorise_gaps(self.gaps, gram, 0.0, threads) / 2
+        self.constant = units.constant + float(units.uses @ self._terms)
 
-        p, n_schedules = len(frame.spreads), len(self.sizes)
-        self.moments = np.zeros((len(z), (p + 2) // 2 * 2))
-        self.moments[:, :p], self.moments[:, p] = z[:, :p], np.einsum("ij,ij->i", z, z)
-        self.z = self.moments[:, :p] if p == z.shape[1] else z
-        self.wy = np.zeros((len(z), 0))
+        p, r, n_schedules = len(frame.spreads), len(frame.rotation), len(self.sizes)
+        self._z = np.r_[:p, p + 1 : r + 1]  # its columns among the moments; see `whitened.pxi`
+        spaced = np.zeros((len(gram), (r + 2) // 2 * 2))
+        spaced[:, self._z] = self.loadings
+        self.moments = np.empty((len(units), spaced.shape[1]))
+
+        def whiten(rows: slice) -> None:
+            x, out = units.residuals(rows), self.moments[rows]
+            if self._has_gaps:
+                x -= self._solved(rows, x @ gram)
+            np.matmul(x, spaced, out=out)
+            out[:, p] = np.einsum("ij,ij->i", out, out)
+
+        in_blocks(whiten, len(units), units.block, units.n_threads)
+        self.wy = np.zeros((len(units), 0))
         self.zz = Sparse.indicator(np.full(n_schedules, p))  # the slot of ZᵀZ with nothing missing
         self.counts = Sparse(self.zz.start, np.zeros(n_schedules, np.int32), self.sizes.astype(np.float64))
         self.wz = self.ww = Sparse.of(np.zeros((n_schedules, 0)))
 
-    def filling(self, pulls: Floats) -> Floats:
-        """What z gains, Aᵀf, when a unit's gaps are filled to suit its row g of `pulls`, which is spent."""
-        whitening.solve_gaps(self.gaps, self.schedule, pulls, self._n_threads)
-        return pulls @ self.loadings
+    @property
+    def constants(self) -> Floats:
+        """Each unit's part of `constant`."""
+        return np.asarray(self._units.constants + self._terms[self.schedule])
 
-    def pulls(self, theta: Floats) -> Floats:
-        """g = Aμ for each component."""
-        return (theta * self.frame.spreads) @ self.loadings[:, : theta.shape[1]].T
+    def z(self, rows: slice) -> Floats:
+        return np.asarray(self.moments[rows].take(self._z, axis=1))
+
+    def _solved(self, rows: slice, pulls: Floats) -> Floats:
+        """The f that fills each unit's gaps to suit its row g of `pulls`, which is spent."""
+        whitening.solve_gaps(self.gaps, self.schedule[rows], pulls, 1)
+        return pulls
 
     def sweeper(self, prior: WorkingPrior, n_threads: int, *, gapped: bool = False) -> Sweeper:
         """`gapped` makes room in the sums for gaps that only other shards have."""
         spreads = self.frame.spreads
         structure = copy.copy(_plain_structure(len(spreads)))
+        structure.whitened, structure.n_moments = True, self.moments.shape[1]
         structure.basis = np.diag(spreads)
         structure.to_theta = Sparse(structure.to_theta.start, structure.to_theta.columns, spreads)
         if gapped or self._has_gaps:
@@ -157,53 +196,71 @@ class WhitenedUnits(Units):
         whitened = WhitenedPrior(**vars(prior), component_term=self.frame.component_term)
         return Sweeper(self, structure, whitened, COLLAPSED, n_threads)
 
-    def statistics(self, sweeper: Sweeper, mixture: Mixture) -> Statistics:
-        """The sums for an update of the covariance, from one pass."""
-        job, parts = sweeper.once(mixture, Keep(shares=True)), sweeper.packing.diagonal(mixture.parameters)
-        if not self._has_gaps:
-            return self._sums(kept(job))
-        tau = parts.shape[:, [TAU_ERROR]] / parts.scale[:, [TAU_ERROR]]
-        return self._sums(kept(job), self.pulls(parts.mean), tau * job.filled)
+    def statistics(
+        self, sweeper: Sweeper, mixture: Mixture, sums: WhitenedSums | None, least: float
+    ) -> Statistics:
+        """Those for an update of the covariance, from one pass unless its `sums` are at hand."""
+        sums = sums or sweeper.once(mixture, Keep(second=True), least=least).whitened_sums
+        assert sums is not None
+        parts, A = sweeper.packing.diagonal(mixture.parameters), self.loadings
+        tau = parts.shape[:, TAU_ERROR] / parts.scale[:, TAU_ERROR]
+        first, second = sums.moments[:, self._z], sums.second[np.ix_(self._z, self._z)]
+        if self._has_gaps:
+            cross = A.T @ sums.cross[:, self._z]
+            first, second = first + sums.filled @ A, second + cross + cross.T + A.T @ sums.scatter @ A
+        return self._unwhitened(Statistics(tau * sums.weights, tau[:, None] * first, second))
 
-    def first_statistics(self, q: Floats, df: float) -> Statistics:
+    def first_statistics(self, q: Floats | Holdings | sparse.csr_array, df: float) -> Statistics:
         """Those to start from, with the gaps at the pooled curve and outliers weighed down."""
-        squares, sizes = self.moments[:, len(self.frame.spreads)], self.sizes[self.schedule]
-        shares = q if df == math.inf else q * np.minimum(1, 4 * (df + sizes) / (df + squares))[:, None]
-        nothing = np.zeros((q.shape[1], len(self.loadings)))
-        return self._sums(np.ascontiguousarray(shares), *([nothing, nothing] if self._has_gaps else []))
 
-    def departures(self, q: Floats, theta: Floats) -> tuple[Floats, Floats]:
+        def add(rows: slice) -> Statistics:
+            z, shares, weights = self.z(rows), q[rows], np.ones(rows.stop - rows.start)
+            if df < math.inf:
+                squares = self.moments[rows, len(self.frame.spreads)]
+                weights = np.minimum(1, 4 * (df + self.sizes[self.schedule[rows]]) / (df + squares))
+            weighted = z * weights[:, None]
+            return Statistics(shares.T @ weights, shares.T @ weighted, z.T @ weighted)
+
+        parts = in_blocks(add, len(self), 4 * self._units.block, self._units.n_threads)
+        return self._unwhitened(reduce(operator.add, parts))
+
+    def _unwhitened(self, sums: Statistics) -> Statistics:
+        """The sums of x from those of z, with the variance that is left in the gaps."""
+        back, second = self.frame.back, sums.second
+        if self._has_gaps:
+            lower = whitening.gap_variance(self.gaps, self._units.uses, len(self.loadings))
+            second = second + self.loadings.T @ (lower + np.tril(lower, -1).T) @ self.loadings
+        return Statistics(sums.totals, sums.first @ back, back.T @ second @ back)
+
+    def departures(self, rows: slice, q: Floats, theta: Floats) -> tuple[Floats, Floats]:
         """Each unit's expected z less its cluster's mean, and its free level on the working scale."""
-        z = self.z + self.filling(q @ self.pulls(theta)) if self._has_gaps else self.z.copy()
-        levels, units = np.zeros(len(z)), self._units
+        z, means, units = self.z(rows), q @ (theta * self.frame.spreads), self._units
+        if self._has_gaps:
+            z += self._solved(rows, means @ self.loadings[:, : theta.shape[1]].T) @ self.loadings
+        levels = np.zeros(len(z))
         if units.space.free_level:
-            levels = units.residuals.sum(axis=1)
-            if not units.masks.all():  # a shape sums to zero only over all the samples
-                shapes = z @ (self.frame.back @ units.space.basis.T)
-                levels -= np.einsum("ij,ij->i", shapes, units.masks[self.schedule])
-            levels /= units.masks.sum(axis=1)[self.schedule]
-        z[:, : theta.shape[1]] -= q @ (theta * self.frame.spreads)
+            levels = units.residuals(rows) @ np.ones(len(self.loadings))
+            if units.masks.all():
+                levels /= len(self.loadings)
+            else:  # a shape sums to zero only over all the samples
+                seen = units.masks[self.schedule[rows]]
+                levels -= np.einsum("ij,ij->i", z @ (self.frame.back @ units.space.basis.T), seen)
+                levels /= seen.sum(axis=1)
+        z[:, : theta.shape[1]] -= means
         return z, levels
 
-    def level_sums(self, q: Floats, theta: Floats) -> Floats:
+    def level_sums(self, sweeper: Sweeper, mixture: Mixture) -> Floats:
         """Σ q, Σ q level and Σ q level² for each component. A wild level counts as a merely extreme one."""
-        space, (z, levels) = self._units.space, self.departures(q, theta)
-        reach = WILD_LEVEL * (1 + np.sqrt(space.levels[1]))
-        # The anchor makes a cluster's curve pass through a constant sample, although its shape is shrunk.
-        levels = np.clip(
-            levels + z @ (self.frame.back @ space.anchor), space.levels[0] - reach, space.levels[0] + reach
-        )
-        return np.asarray(q.T @ np.vander(levels, 3, increasing=True))
+        space, theta = self._units.space, sweeper.packing.diagonal(mixture.parameters).mean
+        centre, reach = space.levels[0], WILD_LEVEL * (1 + np.sqrt(space.levels[1]))
 
-    def _sums(self, shares: Floats, pulls: Floats | None = None, filled: Floats | None = None) -> Statistics:
-        """`filled` is Σ_i share × f by component."""
-        z, A, back = self.z, self.loadings, self.frame.back
-        first, second = shares.T @ z, (z.T * shares.sum(axis=1)) @ z
-        if pulls is not None and filled is not None:
-            cross = z.T @ self.filling(shares @ pulls)
-            scatter = whitening.gap_scatter(self.gaps, self.schedule, shares, pulls, self._n_threads)
-            first, second = first + filled @ A, second + cross + cross.T + A.T @ scatter @ A
-        return Statistics(shares.sum(axis=0), first @ back, back.T @ second @ back)
+        def add(rows: slice, job: sweeps.Job) -> Floats:
+            z, levels = self.departures(rows, kept(job), theta)
+            # The anchor makes a cluster's curve pass through a constant sample, although its shape is shrunk.
+            levels = np.clip(levels + z @ (self.frame.back @ space.anchor), centre - reach, centre + reach)
+            return np.asarray(kept(job).T @ np.vander(levels, 3, increasing=True))
+
+        return np.asarray(np.sum(sweeper.in_blocks(mixture, Keep(responsibilities=True), add), axis=0))
 
 
 @lru_cache(maxsize=4)

@@ -59,9 +59,7 @@ def posterior(
     moments = np.add.reduceat(scatter.diagonal(), np.cumsum(strata) - strata) / strata
     logs = np.log(np.maximum(moments, moments.max() / WIDEST) + 1e-300)
     centres = [np.exp(logs - logs @ strata / d)] + [before.variances] * (len(strata) > 1)
-    _, prior, rescaling, values = max(
-        (_best_strength(scatter, n, strata, taus, centre) for centre in centres), key=lambda found: found[0]
-    )
+    prior, rescaling, values = _best_prior(scatter, n, strata, taus, np.array(centres))
     dof, ratios = prior.dof + n, rescaling * values / prior.dof
     centre = prior.dof * np.repeat(prior.variances, strata)
     matrix = (np.diag(centre) + rescaling * scatter) / dof
@@ -72,8 +70,7 @@ def posterior(
     divergence = (
         prior.dof / 2 * np.log1p(ratios).sum()
         - dof / 2 * (ratios / (1 + ratios)).sum()
-        + special.multigammaln(prior.dof / 2, d)
-        - special.multigammaln(dof / 2, d)
+        + (special.gammaln((prior.dof - np.arange(d)) / 2) - special.gammaln((dof - np.arange(d)) / 2)).sum()
         + n / 2 * digammas
     )
     return Covariance(matrix, prior, digammas - d * float(np.log(dof / 2)), float(divergence), rescaling)
@@ -88,30 +85,27 @@ def temper(matrix: Floats, n_leading: int) -> Floats:
     return np.asarray((vectors * np.exp(logs)) @ vectors.T)
 
 
-def _best_strength(
-    scatter: Floats, n: float, strata: Ints, taus: Multipliers, centre: Floats
-) -> tuple[float, Shrinkage, float, Floats]:
-    """With the covariance integrated out: the best height, prior and rescaling c; and C⁻¹S's eigenvalues."""
-    d, spread = len(scatter), np.sqrt(np.repeat(centre, strata))
-    values = np.maximum(np.linalg.eigvalsh(scatter / spread / spread[:, None]), 0)
-    dof, power = d + LADDER, n * d / 2 + taus.shape
-    relative = values / dof[:, None]
-    c = np.full(len(dof), power / (taus.rate + values.sum() / 2))  # right for a prior of infinite strength
+def _best_prior(
+    scatter: Floats, n: float, strata: Ints, taus: Multipliers, centres: Floats
+) -> tuple[Shrinkage, float, Floats]:
+    """With the covariance integrated out: the best prior and rescaling c; and C⁻¹S's eigenvalues."""
+    d, spreads = len(scatter), np.sqrt(np.repeat(centres, strata, axis=1))
+    values = np.maximum(np.linalg.eigvalsh(scatter / spreads[:, None] / spreads[:, :, None]), 0)
+    dof, power, ones = np.tile(d + LADDER, len(centres)), n * d / 2 + taus.shape, np.ones(d)
+    relative, half = values.repeat(len(LADDER), axis=0) / dof[:, None], (dof + n) / 2
+    c = power / (taus.rate + dof * (relative @ ones) / 2)  # right for a prior of infinite strength
     for _ in range(60):  # Newton's method in log c, in which the height is concave
-        share = 1 - 1 / (1 + c[:, None] * relative)
-        slope = power - taus.rate * c - (dof + n) / 2 * share.sum(axis=1)
-        step = slope / (taus.rate * c + (dof + n) / 2 * (share * (1 - share)).sum(axis=1))
-        c *= np.exp(np.clip(step, -1, 1))
-        if np.abs(step).max() < 1e-6:
+        share = c[:, None] * relative
+        share /= 1 + share
+        total, pull = share @ ones, taus.rate * c
+        step = (power - pull - half * total) / (pull + half * ((share - share * share) @ ones))
+        c *= np.exp(step.clip(-1, 1))
+        if np.abs(step).max() < 1e-4:  # the next would be its square
             break
-    heights = (
-        power * np.log(c)
-        - taus.rate * c
-        - (dof + n) / 2 * np.log1p(c[:, None] * relative).sum(axis=1)
-        + _normalisers(d, n)
-    )
-    best = int(heights.argmax())
-    return float(heights[best]), Shrinkage(float(dof[best]), centre), float(c[best]), values
+    heights = power * np.log(c) - taus.rate * c - half * (np.log1p(c[:, None] * relative) @ ones)
+    best = int((heights + np.tile(_normalisers(d, n), len(centres))).argmax())
+    centre = best // len(LADDER)
+    return Shrinkage(float(dof[best]), centres[centre]), float(c[best]), values[centre]
 
 
 @lru_cache(maxsize=32)

@@ -1,8 +1,9 @@
-"""What this process inherited: a fork, a limit on threads, or a binding to cores."""
+"""What this process inherited: a fork, a limit on threads, or a binding to cores; and what OpenMP is told."""
 
-import multiprocessing
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 _PF_FORKNOEXEC = 0x40  # Linux's flag for a process that was forked and has run no program since
@@ -19,8 +20,9 @@ def read_text(path: Path) -> str:
 def may_have_inherited_openmp() -> bool:
     """Whether this process is a fork of one that could have run OpenMP threads."""
     flags = read_text(Path("/proc/self/stat")).rpartition(")")[2].split()[6:7]
-    forked = any(int(flag) & _PF_FORKNOEXEC for flag in flags) or (
-        multiprocessing.parent_process() is not None and multiprocessing.get_start_method(True) == "fork"
+    pools = sys.modules.get("multiprocessing")
+    forked = any(int(flag) & _PF_FORKNOEXEC for flag in flags) or bool(
+        pools and pools.parent_process() is not None and pools.get_start_method(True) == "fork"
     )
     # An orphan's new parent says nothing about the one that forked it.
     parent = Path(f"/proc/{os.getppid()}")
@@ -54,3 +56,19 @@ def users_limit() -> str:
     if dask_set_the_limit() and (start := read_text(Path("/proc/self/environ"))):
         return dict(entry.partition("=")[::2] for entry in start.split("\0")).get("OMP_NUM_THREADS", "")
     return os.environ.get("OMP_NUM_THREADS", "")
+
+
+@contextmanager
+def idle_threads_sleep() -> Iterator[None]:
+    """For OpenMP to load in. Otherwise its threads spin, and on a busy machine take each other's turns."""
+    ours = not any(name in os.environ for name in ("OMP_WAIT_POLICY", "GOMP_SPINCOUNT", "KMP_BLOCKTIME"))
+    if ours:
+        os.environ["OMP_WAIT_POLICY"] = "passive"
+    try:
+        yield
+    finally:
+        if ours:
+            del os.environ["OMP_WAIT_POLICY"]
+
+
+LIMIT_AT_IMPORT = users_limit()

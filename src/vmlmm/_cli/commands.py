@@ -1,0 +1,129 @@
+"""What each command does: a thin skin over the library."""
+
+import dataclasses
+import itertools
+import os
+from argparse import Namespace
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from vmlmm._api.result import Result
+from vmlmm._api.workflow import FollowUp, assign, solve
+from vmlmm._cli.arguments import MOST_REFITTED, REFITS
+from vmlmm._cli.console import Console
+from vmlmm._files.outputs import REPORT, check_outputs
+from vmlmm._files.tsv import write_tsv
+from vmlmm._model.estimator import MLMM
+from vmlmm._results.clustering import Clustering, with_stability
+from vmlmm._study.prepared import PreparedStudy, Reading, Request, pose
+from vmlmm._utils.atomic import replacing
+from vmlmm._utils.errors import InputError
+from vmlmm._utils.wording import counted
+from vmlmm.design import Design
+from vmlmm.simulate import paper_study
+
+
+def _pick(record: type[Reading], arguments: Namespace) -> dict[str, Any]:
+    return {field.name: getattr(arguments, field.name) for field in dataclasses.fields(record)}
+
+
+def _model(arguments: Namespace, **options: Any) -> MLMM:
+    options |= {"n_threads": arguments.threads, "random_state": arguments.seed}
+    options.setdefault("covariance", "auto")
+    options["progress"] = False if arguments.quiet else None
+    return MLMM(**{name: value for name, value in options.items() if value is not None})
+
+
+def _check_outputs(arguments: Namespace, *also: str) -> None:
+    enrichment = ("enrichment.tsv",) if getattr(arguments, "gene_sets", None) else ()
+    check_outputs(
+        arguments.out, overwrite=arguments.overwrite, figures=arguments.figures, also=also + enrichment
+    )
+
+
+def _cluster(problem: PreparedStudy, model: MLMM, arguments: Namespace, console: Console) -> None:
+    sets = FollowUp(gene_sets=getattr(arguments, "gene_sets", None)).matched_sets(problem)
+    console.say(*problem.notes.remarks, *(sets.notes.remarks if sets else ()))
+    clustering = solve(problem, model, arguments.patterns, sets)
+    n_refits = arguments.stability
+    if n_refits is None:
+        has_report = not arguments.no_report and find_spec("matplotlib") is not None
+        n_refits = REFITS if has_report and len(problem.study.ids) <= MOST_REFITTED else 0
+    if n_refits:
+        console.say(f"Checking stability with {counted(n_refits, 'refit')}; --stability 0 skips this.")
+        clustering = with_stability(clustering, n_refits)
+        console.say(about="in a refit for stability, ")
+    _finish(clustering, arguments, console)
+
+
+def _finish(clustering: Clustering, arguments: Namespace, console: Console) -> None:
+    Result(clustering).write(
+        arguments.out,
+        overwrite=arguments.overwrite,
+        report=not arguments.no_report,
+        figures=arguments.figures,
+    )
+    first = next(path for name in (REPORT, "clusters.tsv") if (path := Path(arguments.out, name)).exists())
+    console.say(f"{clustering.headline}.", f"Results are in {arguments.out}; start with {first}")
+
+
+def _fit(arguments: Namespace, console: Console) -> None:
+    _check_outputs(arguments)
+    arguments.design = Design(
+        X=arguments.mean, W=arguments.unit_effects, V=arguments.cluster_effects, error=arguments.error
+    )
+    problem = pose(Request(**_pick(Request, arguments)))
+    if (arguments.clusters or 0) > len(problem.study.ids):
+        raise InputError(
+            f"--clusters {arguments.clusters} is more than the {len(problem.study.ids)} units to cluster"
+        )
+    if arguments.checkpoint:
+        Path(arguments.checkpoint).parent.mkdir(parents=True, exist_ok=True)
+    model = _model(
+        arguments,
+        n_components=arguments.clusters,
+        max_components=arguments.max_clusters,
+        covariance=arguments.covariance,
+        equal_variances=arguments.equal_variances,
+        n_init=arguments.n_init,
+        checkpoint=arguments.checkpoint,
+    )
+    _cluster(problem, model, arguments, console)
+
+
+def _predict(arguments: Namespace, console: Console) -> None:
+    _check_outputs(arguments)
+    model = MLMM.load(arguments.model).set_params(n_threads=arguments.threads)
+    follow_up = FollowUp(arguments.patterns, arguments.gene_sets)
+    clustering = assign(model, arguments.model, Reading(**_pick(Reading, arguments)), follow_up)
+    console.say(*clustering.notes.remarks)
+    _finish(clustering, arguments, console)
+
+
+def _demo(arguments: Namespace, console: Console) -> None:
+    if arguments.out is None:
+        folders = itertools.chain(["vmlmm-demo"], (f"vmlmm-demo-{number}" for number in itertools.count(2)))
+        arguments.out = next(name for name in folders if arguments.overwrite or not os.path.lexists(name))
+    table, sheet = (Path(arguments.out, name) for name in ("expression.tsv", "samples.tsv"))
+    _check_outputs(arguments, table.name, sheet.name)
+    study = paper_study(random_state=arguments.seed)
+    assert study.Y is not None
+    assert study.times is not None
+    names = [f"t{time:g}" for time in study.times]
+    values = pd.DataFrame(study.Y.round(3), columns=names)
+    values.insert(0, "gene", [f"gene{number:03}" for number in range(len(values))])
+    table.parent.mkdir(parents=True, exist_ok=True)
+    for path, frame in ((table, values), (sheet, pd.DataFrame({"sample": names, "time": study.times}))):
+        with replacing(path) as file:
+            write_tsv([frame], file)
+    console.say(
+        f"Simulated {len(values)} cell-cycle genes in {len(set(study.labels))} clusters. Now running:",
+        f"  vmlmm fit {table} --samples {sheet} --seed {arguments.seed} --out {arguments.out}",
+    )
+    _cluster(pose(Request(table=table, samples=sheet)), _model(arguments), arguments, console)
+
+
+COMMANDS = {"fit": _fit, "predict": _predict, "demo": _demo}

@@ -1,0 +1,72 @@
+"""Which units each component holds. A search keeps these in place of n × k responsibilities."""
+
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from itertools import pairwise
+
+import numpy as np
+
+from vmlmm._inference.surveys import Survey, survey
+from vmlmm._inference.sweeper import Mixture, Sweeper, kept
+from vmlmm._kernels.ragged import columns_above
+from vmlmm._kernels.requests import Keep
+from vmlmm._utils.arrays import Floats, Int32s, Ints
+
+MANY = 1e7  # responsibilities, from which on those below SMALL are never kept
+SMALL = 1e-4
+
+
+@dataclass(frozen=True)
+class Holdings:
+    """For each component, the `units` in which it has some responsibility `q`. The `survey` is exact."""
+
+    units: list[Int32s]
+    q: list[Floats]
+    survey: Survey
+
+    @classmethod
+    def of(cls, q: Floats, least: float = 0.0, first: int = 0) -> "Holdings":
+        """Of the units from the `first` on, less the responsibilities up to `least`."""
+        start, units, values = columns_above(q, least)
+        units += first
+        columns = [slice(*ends) for ends in pairwise(start.tolist())]
+        return cls([units[at] for at in columns], [values[at] for at in columns], survey(q, first))
+
+    @classmethod
+    def under(cls, mixture: Mixture, sweeper: Sweeper, least: float) -> "Holdings":
+        """From one pass."""
+        least = max(least, SMALL) if len(sweeper.units) * mixture.k > MANY else least
+        parts = sweeper.in_blocks(
+            mixture, Keep(responsibilities=True), lambda rows, job: cls.of(kept(job), least, rows.start)
+        )
+        return cls(
+            [np.concatenate(column) for column in zip(*(part.units for part in parts), strict=True)],
+            [np.concatenate(column) for column in zip(*(part.q for part in parts), strict=True)],
+            reduce(operator.add, (part.survey for part in parts)),
+        )
+
+    def __sizeof__(self) -> int:
+        return sum(units.nbytes + q.nbytes for units, q in zip(self.units, self.q, strict=True))
+
+    def held(self, active: Sequence[int], least: float) -> tuple[Ints, Floats]:
+        """The units in which the active components have more than the mass `least`, and that mass."""
+        if len(active) == 1:
+            units, mass = self.units[active[0]], self.q[active[0]]
+            return units[mass > least].astype(np.int64), mass[mass > least]
+        units, q = (
+            np.concatenate([self.units[j] for j in active]),
+            np.concatenate([self.q[j] for j in active]),
+        )
+        mass = np.bincount(units, q).astype(np.float64, copy=False)
+        index = (mass > least).nonzero()[0]
+        return index, mass[index]
+
+    def __getitem__(self, rows: slice) -> Floats:
+        """These rows of q."""
+        out = np.zeros((len(self.q), rows.stop - rows.start))
+        for column, units, q in zip(out, self.units, self.q, strict=True):
+            start, stop = units.searchsorted(np.array([rows.start, rows.stop], np.int32))
+            column[units[start:stop] - rows.start] = q[start:stop]
+        return out.T

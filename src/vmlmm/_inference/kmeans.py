@@ -1,0 +1,97 @@
+"""k-means on weighted points, for starts and anchors. SciPy's has no weights, and restarts too slowly."""
+
+import numpy as np
+
+from vmlmm._kernels.ragged import group_sums
+from vmlmm._utils.arrays import Floats, Ints, thinned
+from vmlmm._utils.blocks import in_blocks, rows_in_cache
+
+SEEDED = 4500  # points, at most about, among which the first centres are chosen
+
+
+def nearest(points: Floats, centres: Floats, n_threads: int = 1) -> Ints:
+    halves = (centres**2).sum(axis=1) / 2
+
+    def choose(rows: slice) -> Ints:
+        closeness = points[rows] @ centres.T
+        closeness -= halves
+        return np.asarray(closeness.argmax(axis=1))
+
+    return np.concatenate(in_blocks(choose, len(points), rows_in_cache(len(centres)), n_threads))
+
+
+def group_means(points: Floats, labels: Ints, weights: Floats, k: int) -> tuple[Floats, Floats]:
+    """Each group's mean, which is zero for an empty one, and its weight."""
+    sums = group_sums(np.ascontiguousarray(points), labels, weights, k)
+    sizes = np.bincount(labels, weights, k).astype(np.float64)
+    return sums / np.maximum(sizes, 1e-300)[:, None], sizes
+
+
+def lloyd(
+    points: Floats, weights: Floats, centres: Floats, steps: int, n_threads: int = 1
+) -> tuple[Floats, float]:
+    """Better centres, less any that end empty, and the sum of squares that they explain."""
+    explained = -np.inf
+    for _ in range(steps):
+        centres, sizes = group_means(points, nearest(points, centres, n_threads), weights, len(centres))
+        before, explained = explained, float(sizes @ (centres**2).sum(axis=1))
+        centres = centres[sizes > 0]
+        if explained - before <= 1e-5 * explained:
+            break
+    return centres, explained
+
+
+def spread_out(points: Floats, weights: Floats, k: int, rng: np.random.Generator, starts: int) -> Floats:
+    """Starts (starts, k, width) of greedy k-means++: each is the best of a few drawn by their distance."""
+    lengths, lots, each = (points**2).sum(axis=1), rng.random((starts, k, 4)), np.arange(starts)
+    extended = np.vstack([-2 * points.T, lengths, np.ones(len(points))])
+    with_lengths = np.column_stack([points, np.ones(len(points)), lengths])
+    distances = np.tile(((points - weights @ points / weights.sum()) ** 2).sum(axis=1), (starts, 1))
+    chosen = np.empty((starts, k), np.int64)
+    for number in range(k):
+        odds = np.cumsum(weights * distances, axis=1)
+        drawn = np.array(
+            [row.searchsorted(lot * row[-1]) for row, lot in zip(odds, lots[:, number], strict=True)]
+        )
+        drawn = np.minimum(drawn, len(points) - 1)
+        after = (with_lengths[drawn.ravel()] @ extended).reshape(starts, 4, -1)
+        if number:
+            np.minimum(after, distances[:, None], out=after)
+        best = (after @ weights).argmin(axis=1)
+        chosen[:, number], distances = drawn[each, best], np.maximum(after[each, best], 0)
+    return np.asarray(points[chosen])
+
+
+def kmeans(
+    points: Floats,
+    weights: Floats,
+    k: int,
+    rng: np.random.Generator,
+    starts: int,
+    steps: int,
+    n_threads: int = 1,
+) -> Floats:
+    """The best centres from several starts. There may be fewer than k."""
+    some, their_weights = (thinned(each, max(SEEDED, 8 * k)) for each in (points, weights))
+    first = spread_out(some, their_weights, k, rng, starts)
+    found = (lloyd(points, weights, centres, steps, n_threads) for centres in first)
+    return max(found, key=lambda pair: pair[1])[0]
+
+
+def regroup(points: Floats, weights: Floats, labels: Ints, k: int) -> Ints:
+    """Hartigan's method: move single points while that lowers the sum of squares. For few, heavy points."""
+    labels, rows = labels.copy(), np.arange(len(points))
+    for _ in range(10 * len(points)):
+        centres, sizes = group_means(points, labels, weights, k)
+        distances = ((points[:, None] - centres) ** 2).sum(axis=2) * weights[:, None]
+        left = sizes[labels] - weights
+        saved = np.where(
+            left > 1e-6 * weights, distances[rows, labels] * sizes[labels] / np.maximum(left, 1e-300), 0
+        )
+        gain = saved[:, None] - distances * sizes / (sizes + weights[:, None])
+        gain[rows, labels] = 0
+        point, group = np.unravel_index(gain.argmax(), gain.shape)
+        if gain[point, group] <= 1e-12 * saved.sum():
+            break
+        labels[point] = group
+    return labels
