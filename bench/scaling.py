@@ -11,6 +11,7 @@ import datasets
 import numpy as np
 import shapes
 import timing
+from memory import peak_mib
 from sklearn.metrics import adjusted_rand_score
 from threadpoolctl import threadpool_limits
 
@@ -34,11 +35,6 @@ TABLES = {
     "fission": ("fission/counts.csv.gz", "fission/samples.csv", {"counts": True}),
     "spellman_genome × 77": ("spellman_genome/all77.csv.gz", "spellman_genome/samples.csv", {}),
 }
-
-
-def peak_mib():
-    """Linux's high-water mark. getrusage would report the parent's, if that was higher."""
-    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
 
 
 def products(n, width, k):

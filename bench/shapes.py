@@ -55,3 +55,9 @@ def wide(n, missing=0.0):
     """300 samples, with a free mean for each."""
     variances = {"variance_a": 0.1, "variance_b": 0.05, "error_variance": 0.3}
     return _draw(n, 8, 0, np.ones((300, 1)), 0.3, W=np.ones(300), V=np.eye(300), missing=missing, **variances)
+
+
+def crowd(n, spread):
+    """100 clusters over 36 samples, with free means of this spread and noise of 0.5."""
+    variances = {"variance_a": 0.09, "variance_b": spread**2, "error_variance": 0.25}
+    return _draw(n, 100, 0, np.ones((36, 1)), 0.1, W=np.ones(36), V=np.eye(36), **variances)

@@ -6,6 +6,7 @@ import sys
 import tempfile
 import threading
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import pandas as pd
@@ -15,7 +16,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from vmlmm import MLMM, distributed
 
-OPTIONS = {"covariance": "fixed", "random_state": 0}
+OPTIONS = {"random_state": 0}
 WORKERS, SHARDS = 2, 4
 
 
@@ -24,11 +25,24 @@ def timed(action):
     return action(), time.perf_counter() - start
 
 
-def compare(client, n, folder):
+@contextmanager
+def two_workers():
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with LocalCluster(n_workers=WORKERS, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+def shards(n, folder):
+    """A table, and the Parquet files that hold it."""
     frame = pd.DataFrame(shapes.with_rare_cluster(n).Y, columns=[f"t{i}" for i in range(18)])
     paths = [Path(folder) / f"{n}-{shard}.parquet" for shard in range(SHARDS)]
     for shard, path in enumerate(paths):
         frame[shard * n // SHARDS : (shard + 1) * n // SHARDS].rename(index="g{}".format).to_parquet(path)
+    return frame, paths
+
+
+def compare(client, n, folder):
+    frame, paths = shards(n, folder)
     (local, one), (_, two) = (
         timed(lambda t=t: MLMM(**OPTIONS, n_threads=t).fit(frame)) for t in (1, WORKERS)
     )
@@ -46,10 +60,7 @@ def compare(client, n, folder):
 
 
 if __name__ == "__main__":
-    cluster = LocalCluster(
-        n_workers=WORKERS, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50
-    )
     print("| Units | Local, 1 thread | 2 threads | 2 workers | … one killed |\n|---|---|---|---|---|")
-    with cluster, Client(cluster) as client, tempfile.TemporaryDirectory() as folder:
+    with two_workers() as client, tempfile.TemporaryDirectory() as folder:
         for n in map(int, sys.argv[1:] or (100_000, 1_000_000)):
             compare(client, n, folder)

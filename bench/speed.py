@@ -9,17 +9,15 @@ import subprocess
 import sys
 import tempfile
 import time
-from functools import partial
 from pathlib import Path
 
-import biology
 import datasets
 import numpy as np
 import scaling
 import sklearn
+import targets
 import timing
 from accuracy import PAPER
-from scipy.cluster.hierarchy import ward
 from sklearn.metrics import adjusted_rand_score
 from threadpoolctl import threadpool_info
 
@@ -72,23 +70,15 @@ def searches():
 
 
 def learned():
-    """What the default, a learned covariance, costs against the fixed one; and against Ward's method."""
+    """What the default, a learned covariance, costs against the fixed one."""
     Y = simulate.paper_study(n_units=20_000, random_state=0).Y
     fits = [
         lambda c=c: timing.seconds(lambda: MLMM(covariance=c, n_threads=1, random_state=0).fit(Y))
         for c in ("auto", "fixed")
     ]
-    yield row("A bare matrix of 20,000 genes, against fixed", *timing.race(*fits, repeats=2))
-    if datasets.FOLDER.is_dir():
-        table, options, _ = biology.source("fission")
-        values = vmlmm.build_data(table, **options)._matrix()
-        actions = [
-            partial(vmlmm.cluster, table, covariance=c, n_threads=1, **options) for c in ("auto", "fixed")
-        ]
-        measures = [partial(timing.seconds, action) for action in (*actions, partial(ward, values))]
-        default, fixed, peer = timing.race(*measures, repeats=2)
-        yield row("fission from its file, against fixed", default, fixed)
-        yield row("The same, against Ward's tree of the prepared values", default, peer)
+    default, fixed, scan = timing.race(*fits, timing.yardstick_scan(Y), repeats=2)
+    yield row("The same as a bare matrix, with the learned covariance", default, scan)
+    yield row("That fit against the fixed covariance", default, fixed)
 
 
 def r_peers():
@@ -171,11 +161,15 @@ def main():
     peers, delays = r_peers(), [interrupt_delay(after) for after in (1, 3, 5, 7)]
     print(f"\nCtrl-C stopped a fit of a million units within {max(delays):.2f} s.")
 
+    print()
+    goals = targets.report(targets.PARTS)
+
     folder = HERE / "results"
     folder.mkdir(exist_ok=True)
     results = {
         "machine": platform.machine(),
         "ratios": ratios,
+        "targets": goals,
         "shapes": shapes,
         "peers": peers,
         "interrupts": delays,

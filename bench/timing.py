@@ -70,6 +70,15 @@ def sweep(data, q, sweeps=10, **arguments):
     return measure
 
 
+def sweep_of_fit(data, q, **arguments):
+    """A measure of one sweep with all that goes with it: a longer fit less a shorter one."""
+
+    def fit(sweeps):
+        return seconds(lambda: MLMM(max_iter=sweeps, tol=0, n_threads=1, **arguments).fit(data, init=q))
+
+    return lambda: (fit(41) - min(fit(9), fit(9))) / 32
+
+
 def whole_fit(data, **arguments):
     """A measure of `fit`, averaged over three seeds where the data are small."""
     seeds = range(3 if len(data) < 5000 else 1)

@@ -1,0 +1,212 @@
+"""Speed and memory on real genomes and large cohorts, against the targets. It needs Linux.
+
+Run with the names of some parts to measure only those. `make bench` runs them all, which takes about an hour.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import biology
+import datasets
+import large
+import numpy as np
+import pandas as pd
+import shapes
+import sharding
+import timing
+from scipy import stats
+from scipy.cluster.hierarchy import ward
+from sklearn.cluster import KMeans
+from threadpoolctl import threadpool_limits
+
+import vmlmm
+from vmlmm import MLMM
+
+
+class Row(NamedTuple):
+    measure: str
+    target: str
+    found: str
+    met: bool
+
+
+def clocked(action, *arguments, **options):
+    return partial(timing.seconds, partial(action, *arguments, **options))
+
+
+def _with_gaps(table, folder):
+    frame = pd.read_csv(table, index_col=0)
+    numbers = frame.select_dtypes("number").columns
+    frame[numbers] = frame[numbers].mask(np.random.default_rng(0).random(frame[numbers].shape) < 0.1)
+    frame.to_csv(path := Path(folder) / "table.csv.gz")
+    return path
+
+
+def tables():
+    print("| Table | Genes × samples | k | vmlmm, s | 10% missing | The scan | Ward | k-means, given k |")
+    print("|---" * 8 + "|")
+    ratios = []
+    for name in biology.TABLES:
+        table, options, _ = biology.source(name)
+        fit = partial(vmlmm.cluster, n_threads=1, **options)
+        result = fit(table)
+        values, k = np.nan_to_num(result.model._data._matrix()), result.n_clusters
+        with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
+            files = [clocked(fit, path) for path in (table, _with_gaps(table, folder))]
+            ours, gapped, scan = timing.race(*files, timing.yardstick_scan(values), repeats=3)
+            peers = timing.race(clocked(ward, values), clocked(KMeans(k, n_init=3).fit, values), repeats=1)
+        cells = " | ".join(f"{seconds:.1f}" for seconds in (ours, gapped, scan, *peers))
+        print(f"| {name} | {len(values):,} × {values.shape[1]} | {k} | {cells} |", flush=True)
+        ratios.append((ours / scan, gapped / ours))
+    of_scan, of_complete = np.transpose(ratios)
+    mean = stats.gmean(of_scan)
+    yield Row(
+        "File to result on the four tables, against the scan",
+        "each ≤ 1×; geometric mean ≤ 0.6×",
+        f"{_times(of_scan)}; {mean:.2f}×",
+        of_scan.max() <= 1 and mean <= 0.6,
+    )
+    yield Row(
+        "The same with 10% missing, against complete", "≤ 2×", _times(of_complete), of_complete.max() <= 2
+    )
+
+
+def _times(ratios, digits=2):
+    return ", ".join(f"{ratio:.{digits}f}×" for ratio in ratios)
+
+
+def sweeps():
+    for kind, spread in (("distinct", 1.0), ("overlapping", 0.4)):
+        sim = shapes.crowd(100_000, spread)
+        q = np.eye(100)[sim.labels]
+        measures = [
+            timing.sweep_of_fit(sim.data, q, covariance=covariance, df=df)
+            for covariance in ("learned", "fixed")
+            for df in (np.inf, 5)
+        ]
+        step, *ours = timing.race(timing.yardstick_step(sim.Y, 100, 3), *measures, repeats=2)
+        yield Row(
+            f"A sweep at 100,000 × 36, k = 100, {kind}: learned, with ν = 5, fixed, with ν = 5",
+            "≥ 12× as fast as an EM step",
+            _times(step / np.array(ours), 1),
+            step / max(ours) >= 12,
+        )
+
+
+def _fit(data, n_threads):
+    return clocked(MLMM(covariance="auto", n_threads=n_threads, random_state=0).fit, data)
+
+
+def _prepared(name):
+    table, options, _ = biology.source(name)
+    return vmlmm.build_data(table, **options)
+
+
+def threads():
+    for name, data, repeats in (
+        ("mouse_liver", _prepared("mouse_liver"), 4),
+        ("a million units", shapes.with_rare_cluster(1_000_000).Y, 2),
+    ):
+        one, two = timing.race(_fit(data, 1), _fit(data, 2), repeats=repeats)
+        found = f"{one / two:.2f}× ({one:.1f} s, {two:.1f} s)"
+        yield Row(f"Two threads against one, whole fit: {name}", "≥ 1.6×", found, one / two >= 1.6)
+
+
+def neighbour():
+    studies = _prepared("fission"), shapes.with_rare_cluster(100_000).Y
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as busy:
+        try:
+            times = [timing.race(_fit(data, None), _fit(data, 1), repeats=3) for data in studies]
+        finally:
+            busy.kill()
+    ratios = [default / one for default, one in times]
+    measure = "Default threads beside a busy process, against one: fission, 100,000 units"
+    yield Row(measure, "≤ 1.1×", _times(ratios), max(ratios) <= 1.1)
+
+
+def _grown(measure, case, size, k, gib):
+    small, big = (large.measure(case, n) for n in (size, 10 * size))
+    growth, peak = big["seconds"] / small["seconds"], big["peak_mib"] / 1024
+    return Row(
+        measure,
+        f"all {k} clusters; ≤ 12× a tenth; ≤ {gib} GiB",
+        f"{big['found']} in k = {big['k']}; {growth:.1f}× ({big['seconds']:.0f} s); {peak:.1f} GiB",
+        big["found"] == big["k"] == k and growth <= 12 and peak <= gib,
+    )
+
+
+def cohort():
+    yield _grown("A cohort of 350,000 subjects, from its file", "cohort", 35_000, 4, 3)
+
+
+def millions():
+    yield _grown("Ten million units × 18", "matrix", 1_000_000, 13, 8)
+
+
+def dask():
+    with sharding.two_workers() as client, tempfile.TemporaryDirectory() as folder:
+        frame, paths = sharding.shards(1_000_000, folder)
+        sharded = clocked(sharding.distributed.fit, MLMM(random_state=0), paths, client=client)
+        theirs, ours = timing.race(sharded, _fit(frame, 1), repeats=2)
+    measure = "Two Dask workers against one local thread, a million units"
+    yield Row(measure, "≤ 1.25×", f"{theirs / ours:.2f}×", theirs / ours <= 1.25)
+
+
+def start():
+    # An editable install looks for changed kernels at each import, which no user waits for.
+    code = f"import sys; sys.path.insert(0, {str(Path(vmlmm.__file__).parents[1])!r}); "
+    skipping = os.environ | {"MESONPY_EDITABLE_SKIP": str(Path(vmlmm._kernels.host.__file__).parent)}
+    commands = f"{code}from vmlmm._cli.main import main; main(['--help'])", "import numpy"
+    run = partial(subprocess.run, check=True, stdout=subprocess.DEVNULL, env=skipping)
+    ours, theirs = timing.race(*(clocked(run, [sys.executable, "-c", each]) for each in commands), repeats=15)
+    yield Row(
+        "`vmlmm --help`, against importing numpy", "≤ 1.5×", f"{ours / theirs:.2f}×", ours / theirs <= 1.5
+    )
+
+
+def writing():
+    found = large.measure("genome", 60_000)
+    fit, plain, report = (found[name] for name in ("peak_mib", "tables_mib", "report_mib"))
+    yield Row(
+        f"Peak memory of writing 60,000 genes in {found['k']} clusters: tables, with the report",
+        "below the fit's",
+        f"{plain:.0f}, {report:.0f} MiB against {fit:.0f}",
+        max(plain, report) <= fit,
+    )
+
+
+PARTS = {
+    part.__name__: part
+    for part in (tables, sweeps, threads, neighbour, cohort, millions, dask, start, writing)
+}
+NEED_DATA = {"tables", "threads", "neighbour", "writing"}
+
+
+def report(names):
+    rows = []
+    for name in names:
+        if name in NEED_DATA and not datasets.FOLDER.is_dir():
+            print(f"{name}: not run, as the public data sets are absent")
+            continue
+        begun = time.perf_counter()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            rows += PARTS[name]()
+        print(f"{name} took {time.perf_counter() - begun:.0f} s", file=sys.stderr, flush=True)
+    print("\n| Measure | Target | Found | Met |\n|---|---|---|---|")
+    for row in rows:
+        print(
+            f"| {row.measure} | {row.target} | {row.found} | {'yes' if row.met else '**no**'} |", flush=True
+        )
+    return [row._replace(met=bool(row.met))._asdict() for row in rows]
+
+
+if __name__ == "__main__":
+    report(sys.argv[1:] or PARTS)
