@@ -213,9 +213,7 @@ def test_default_search_of_spellman_is_repeatable_and_finds_the_phases(spellman)
 def test_a_learned_covariance_does_not_swallow_the_phases(spellman):
     Y, phases = spellman
     agreement = ari(phases, MLMM(random_state=0).fit(zscore(Y, axis=1)).pattern_labels(5))
-    assert agreement > 0.3  # with R left free it is 0.26
-    if agreement < 0.35:
-        pytest.xfail(f"the default reaches {agreement:.2f}, short of the 0.35 of the fixed covariance")
+    assert agreement >= 0.35  # with R left free it is 0.26
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)

@@ -12,7 +12,7 @@ from vmlmm._inference.holdings import Holdings
 from vmlmm._inference.runs import Drawn, Fit, PartialScope, Scope, Task, draw, part_of
 from vmlmm._inference.surveys import Survey
 from vmlmm._inference.sweeper import Mixture, Sweeper, kept
-from vmlmm._kernels import GateUpdate, Phase, sweeps
+from vmlmm._kernels import MOST_UNLISTED, GateUpdate, Phase, sweeps
 from vmlmm._kernels.requests import Keep, Share, Steps, Stop
 from vmlmm._utils.arrays import Floats, Ints, even_width, thinned
 from vmlmm._utils.blocks import in_blocks
@@ -20,7 +20,7 @@ from vmlmm._utils.errors import InputError
 
 NO_MASS = 1e-3  # a partial run passes over units that its components hold less of
 NO_MASS_IN_A_CROWD = 0.02
-CROWD = 16  # components; as `MOST_UNLISTED` in shortlists.pxi
+CROWD = 48  # components; among fewer, haste would save little
 VAST, ROUGH = 5e6, 1e-4  # among so many responsibilities, the share that is always passed over
 AT_ONCE = 64  # jobs, so that each makes several sweeps while its units are in cache
 
@@ -55,7 +55,7 @@ class Engine:
 
     def least_share(self, k: int) -> float:
         """Of a unit's highest responsibility: a sweep of so many components passes over those with less."""
-        if k <= CROWD or self.plain or self.sweeper.gated:
+        if k <= MOST_UNLISTED or self.plain or self.sweeper.gated:
             return 0.0
         return max(self.least, ROUGH if k * self.everything.size >= VAST else 0.0)
 

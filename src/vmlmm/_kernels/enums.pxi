@@ -22,3 +22,6 @@ cpdef enum:  # the place of each among a component's variances
     TAU_A       # of the unit effects
     TAU_B       # of the cluster effects
     TAU_ERROR   # of the first error block; the others follow
+
+cpdef enum:
+    MOST_UNLISTED = 16  # components; see shortlists.pxi

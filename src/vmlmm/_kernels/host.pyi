@@ -21,6 +21,7 @@ class Algorithm(IntEnum):
 FIXED: int
 CLUSTER: int
 AUXILIARY: int
+MOST_UNLISTED: int
 TAU_A: int
 TAU_B: int
 TAU_ERROR: int

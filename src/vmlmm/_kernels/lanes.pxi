@@ -27,6 +27,7 @@ cdef extern from "products.h" nogil:
     unsigned not_above(vec x, double limit)
     int lowest_bit(uint64_t word)
     void add_scores(const double** rows, int count, int width, const vec* weights, vec* out)
+    void add_two_scores(const double** rows, int count, int width, const vec* first, const vec* second, vec* out, int)
     void add_sums(const double** rows, const int* picked, int count, int width, const vec* weights, vec* out)
 
 cdef extern from *:

@@ -1,6 +1,7 @@
 from vmlmm._kernels.requests import (
     CohortRequest,
     CohortResult,
+    Gaps,
     Keep,
     Share,
     Start,
@@ -9,7 +10,7 @@ from vmlmm._kernels.requests import (
     UnitReport,
     WhitenedSums,
 )
-from vmlmm._utils.arrays import Floats, Ints
+from vmlmm._utils.arrays import Floats, Int32s, Ints
 
 class Structure:
     def __init__(self, structure: object, prior: object, family: int, n_covariates: int) -> None: ...
@@ -50,6 +51,17 @@ class Job:
 
 def run_jobs(jobs: list[Job], n_threads: int) -> None: ...
 def cohort_pass(units: object, index: Ints, request: CohortRequest, n_threads: int) -> CohortResult: ...
+def whiten(
+    matrix: Floats,
+    order: Ints,
+    pooled: Floats,
+    loadings: Floats,
+    square: int,
+    gram: Floats | None,
+    schedule: Int32s,
+    gaps: Gaps,
+    n_threads: int,
+) -> Floats: ...
 def intercept_mode(counts: Floats, precision: float) -> Floats: ...
 def intercept_laplace(delta: Floats, n: float, precision: float) -> tuple[float, float]: ...
 def gate_sums(

@@ -27,6 +27,26 @@ static void add_scores(const double *const *rows, int count, int width, const ve
     }
 }
 
+/* The same for two sets of weights, whose sums lie `apart`. Each entry of a row is then read once for both. */
+static void add_two_scores(const double *const *rows, int count, int width, const vec *weights, const vec *others,
+                           vec *out, int apart) {
+    enum { BLOCK = LANES == 8 ? 8 : 4 }; /* as many sums as the registers hold */
+    int u = 0;
+    for (; u + BLOCK <= count; u += BLOCK) {
+        vec sum[BLOCK], other[BLOCK];
+        UNROLL for (int i = 0; i < BLOCK; i++) sum[i] = out[u + i], other[i] = out[apart + u + i];
+        for (int t = 0; t < width; t++) {
+            UNROLL for (int i = 0; i < BLOCK; i++) {
+                vec entry = splat(rows[u + i][t]);
+                sum[i] += weights[t] * entry, other[i] += others[t] * entry;
+            }
+        }
+        UNROLL for (int i = 0; i < BLOCK; i++) out[u + i] = sum[i], out[apart + u + i] = other[i];
+    }
+    add_scores(rows + u, count - u, width, weights, out + u);
+    add_scores(rows + u, count - u, width, others, out + apart + u);
+}
+
 INLINE void sum_block(const double *const *rows, const int *picked, int count, int first, const vec *weights,
                       vec *out, const int width) {
     vec sum[12];

@@ -279,6 +279,15 @@ cdef Sparse sparse(Memory owner, source, int64_t n_rows) except *:
     return rows
 
 
+cdef Gaps read_gaps(Memory owner, source, int64_t n_schedules) except *:
+    cdef Gaps gaps
+    gaps.start = owner.longs(source.start, n_schedules + 1)
+    gaps.root_start = owner.longs(source.root_start, n_schedules + 1)
+    gaps.cell = owner.ints(source.cell, gaps.start[n_schedules])
+    gaps.root = owner.doubles(source.root, gaps.root_start[n_schedules])
+    return gaps
+
+
 cdef class UnitTable(Memory):
     """The units' moments and their schedules' cross products in the kernels' terms."""
 
@@ -300,7 +309,4 @@ cdef class UnitTable(Memory):
         units.zz, units.wz = sparse(self, source.zz, n_schedules), sparse(self, source.wz, n_schedules)
         units.ww, units.counts = sparse(self, source.ww, n_schedules), sparse(self, source.counts, n_schedules)
         if structure.model.n_samples:
-            units.gaps.start = self.longs(source.gaps.start, n_schedules + 1)
-            units.gaps.root_start = self.longs(source.gaps.root_start, n_schedules + 1)
-            units.gaps.cell = self.ints(source.gaps.cell, units.gaps.start[n_schedules])
-            units.gaps.root = self.doubles(source.gaps.root, units.gaps.root_start[n_schedules])
+            units.gaps = read_gaps(self, source.gaps, n_schedules)

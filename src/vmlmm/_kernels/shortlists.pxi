@@ -8,9 +8,6 @@
 # where T = ν + n, and top is the highest constant. The list is made anew in each pass, and so is never stale.
 # Leaving a component out is a choice of q, so the bound is still one.
 
-cdef enum:
-    MOST_UNLISTED = 16  # components
-
 
 cdef inline bint can_shortlist(const Visit* visit) noexcept nogil:
     """A pass that says anything of single units is exact."""
@@ -115,10 +112,10 @@ cdef void assign_by_bundle(
 cdef void whitened_keys(const Visit* visit, Workspace* work, int64_t start, int count) noexcept nogil:
     """A tile's keys in `score`, unit after unit, and each unit's lowest in some lane of `tile`."""
     cdef const Model* model = visit.model
-    cdef int u, v, n_bundles = visit.n_bundles
+    cdef int u, v, w, n_bundles = visit.n_bundles
     cdef double per_df = 1.0 / visit.df
     cdef const vec* bases[TILE]
-    cdef vec* distance = work.distance
+    cdef vec* distance
     cdef vec* lowest = work.tile
     cdef vec* keys = work.score
     cdef vec key
@@ -129,11 +126,15 @@ cdef void whitened_keys(const Visit* visit, Workspace* work, int64_t start, int 
         for u in range(count):
             close_in(visit, gap_of(visit, work.schedule[u]), keys + u * n_bundles, 1)
     for v in range(n_bundles):
-        fill(distance, count, visit.bundles[v].gram_coefficients[model.zz.n])
-        for u in range(count if model.n_samples else 0):
-            distance[u] += keys[u * n_bundles + v]
-        add_scores(work.moments, count, model.n_scored, visit.bundles[v].moment_coefficients, distance)
+        if v % 2 == 0:
+            for w in range(v, min(v + 2, n_bundles)):
+                distance = work.distance + (w - v) * TILE
+                fill(distance, count, visit.bundles[w].gram_coefficients[model.zz.n])
+                for u in range(count if model.n_samples else 0):
+                    distance[u] += keys[u * n_bundles + w]
+            score_bundles(visit, work, v, count, work.distance)
         fetch_ahead(visit, start + count, count, v)
+        distance = work.distance + v % 2 * TILE
         for u in range(count):
             key = key_of(distance[u], bases[u][v], per_df)
             keys[u * n_bundles + v], lowest[u] = key, vmin(lowest[u], key)

@@ -129,11 +129,27 @@ cdef inline void fetch_ahead(const Visit* visit, int64_t start, int count, int v
         u += visit.n_bundles
 
 
+cdef inline void score_bundles(const Visit* visit, Workspace* work, int v, int count, vec* distance) noexcept nogil:
+    """Add the moments' part of Δ for bundle v, and for the next if there is one."""
+    cdef const vec* first = visit.bundles[v].moment_coefficients
+    if v + 1 == visit.n_bundles:
+        add_scores(work.moments, count, visit.model.n_scored, first, distance)
+        return
+    add_two_scores(
+        work.moments, count, visit.model.n_scored, first, visit.bundles[v + 1].moment_coefficients, distance, TILE
+    )
+
+
 cdef inline void start_distances(const Visit* visit, Workspace* work, int v, int count) noexcept nogil:
-    """E (y − Zθ)ᵀD(y − Zθ), plus what the family has added to the schedule's constant."""
-    cdef vec* distance = work.distance + v * TILE
-    fill(distance, count, work.local[v].scalars[DISTANCE])
-    add_scores(work.moments, count, visit.model.n_moments, visit.bundles[v].moment_coefficients, distance)
+    """E (y − Zθ)ᵀD(y − Zθ), plus what the family has added to the schedule's constant.
+
+    Call it for each bundle in turn: an even one does the next too.
+    """
+    cdef int w
+    if v % 2 == 0:
+        for w in range(v, min(v + 2, visit.n_bundles)):
+            fill(work.distance + w * TILE, count, work.local[w].scalars[DISTANCE])
+        score_bundles(visit, work, v, count, work.distance + v * TILE)
 
 
 cdef void finish_scores(const Visit* visit, Workspace* work, int v, int schedule, int count) noexcept nogil:

@@ -47,8 +47,9 @@ cdef void whitened_distances(const Visit* visit, Workspace* work, int64_t start,
     cdef int u, v
     for v in range(visit.n_bundles):
         fill(work.distance + v * TILE, count, visit.bundles[v].gram_coefficients[model.zz.n])
-        add_scores(work.moments, count, model.n_scored, visit.bundles[v].moment_coefficients, work.distance + v * TILE)
         fetch_ahead(visit, start + count, count, v)
+    for v in range(0, visit.n_bundles, 2):
+        score_bundles(visit, work, v, count, work.distance + v * TILE)
     for u in range(count if model.n_samples else 0):
         close_in(visit, gap_of(visit, work.schedule[u]), work.distance + u, TILE)
 

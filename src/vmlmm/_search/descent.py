@@ -10,10 +10,12 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial.distance import cdist
 
 from vmlmm._inference.components import DiagonalComponents
 from vmlmm._inference.covariance.frame import Frame, Statistics, with_means
 from vmlmm._inference.covariance.learner import Framed, Learner
+from vmlmm._inference.engine import CROWD
 from vmlmm._inference.kmeans import kmeans, nearest
 from vmlmm._inference.priors import tame
 from vmlmm._kernels import TAU_B, TAU_ERROR
@@ -35,7 +37,7 @@ def first_fit(learner: Learner, goal: Goal, df: float, rng: np.random.Generator)
         learner.size,
         max(goal.fewest, min(math.ceil(EXCESS * math.sqrt(learner.size)), max(3 * goal.most, 2 * FEW))),
     )
-    return learner.adapt(_begin(learner, k, df, rng), 2 * ROUNDS)
+    return learner.adapt(_begin(learner, k, df, rng), ROUNDS if k > 3 * CROWD else 2 * ROUNDS)
 
 
 def descend(learner: Learner, now: Framed, goal: Goal) -> Iterator[Framed]:
@@ -118,27 +120,27 @@ def _groups(means: Floats, variances: Floats, counts: Floats, width: int, k: int
     means, variances, counts = means.copy(), variances.copy(), counts.copy()
     group, cost = np.arange(len(counts)), np.empty((len(counts), len(counts)))
 
-    def joint_variance(j: int) -> Floats:
-        total = counts + counts[j]
-        between = ((means - means[j]) ** 2).sum(axis=1) * counts * counts[j] / total / width
-        return np.asarray((counts * variances + counts[j] * variances[j] + between) / total)
+    def joint_variance(rows: slice) -> Floats:
+        own, total = counts[rows, None], counts + counts[rows, None]
+        between = cdist(means[rows], means, "sqeuclidean") * counts * own / total / width
+        return np.asarray((counts * variances + own * variances[rows, None] + between) / total)
 
     def loss(count: Floats, variance: Floats) -> Floats:
         return np.asarray(count * (width / 2 * np.log(variance) - np.log(count)))
 
-    def price(j: int) -> None:
+    def price(rows: slice) -> None:
         alone = loss(counts, variances)
-        added = loss(counts + counts[j], joint_variance(j)) - alone - alone[j]
-        cost[j] = cost[:, j] = np.where((group != np.arange(len(group))) | (group == j), np.inf, added)
+        added = loss(counts + counts[rows, None], joint_variance(rows)) - alone - alone[rows, None]
+        cost[rows] = np.where((group != np.arange(len(group))) | (group == group[rows, None]), np.inf, added)
+        cost[:, rows] = cost[rows].T.copy()
 
-    for j in range(len(counts)):
-        price(j)
+    price(slice(None))
     for _ in range(len(counts) - k):
         a, b = map(int, np.unravel_index(cost.argmin(), cost.shape))
-        variances[a] = joint_variance(a)[b]
+        variances[a] = joint_variance(slice(a, a + 1))[0, b]
         means[a] = (counts[a] * means[a] + counts[b] * means[b]) / (counts[a] + counts[b])
         counts[a] += counts[b]
         group[group == b] = a
         cost[b] = cost[:, b] = np.inf
-        price(a)
+        price(slice(a, a + 1))
     return np.unique(group, return_inverse=True)[1].astype(np.int64)

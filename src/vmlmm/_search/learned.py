@@ -1,10 +1,12 @@
 """The refined search with a learned covariance: moves with it held, and updates of it between them."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from vmlmm._inference.covariance.learner import Framed, Learner
+from vmlmm._inference.engine import CROWD
 from vmlmm._search import moves, refined
 from vmlmm._search.descent import CLOSE, FEW, PLAIN, descend, first_fit, merged, plain_fits
 from vmlmm._search.driver import run
@@ -47,7 +49,7 @@ class LearnedSearch:
                 state.note(now.fit.k, now.fit.evidence)
         else:
             on_pilot = LearnedSearch(pilot, self.start_seed)
-            on_pilot.settle(state, goal.tune_df)
+            on_pilot.settle(state, goal.tune_df, ROUNDS)
             if pilot.size < WIDE_PILOT / 2:  # moves are cheap here, and spare those on all the units
                 found = run(
                     on_pilot, replace(state, seed=self.start_seed + 1, evidence_by_k={}, failed={}), goal
@@ -56,14 +58,14 @@ class LearnedSearch:
             state.fit = learner.engine(state.framed.frame).converge(
                 state.fit.mixture, second=True, max_sweeps=1
             )
-        self.settle(state, goal.tune_df)
+        # Among many components, the steps' own rounds go on from here.
+        self.settle(state, goal.tune_df, ROUNDS if state.fit.k > CROWD else math.inf)
         return state
 
     def step(self, state: State, goal: Goal, rng: np.random.Generator) -> bool:
         assert state.frame is not None
         if refined.step(self.learner.engine(state.frame), state, goal, rng):
-            crowded = self.learner.engine(state.frame).crowded(state.fit)
-            state.hold(self.learner.adapt(state.framed, 1 if crowded else ROUNDS))
+            state.hold(self.learner.adapt(state.framed, 1 if state.fit.k > CROWD else ROUNDS))
             return True
         self.settle(state, goal.tune_df)
         # Among more components, no one of them can move the covariance much.
@@ -72,14 +74,14 @@ class LearnedSearch:
         state.fit = refined.without_empty(self.learner.engine(state.frame), state.fit, goal)
         return False
 
-    def settle(self, state: State, free_df: bool) -> None:
-        """Converge with the covariance free."""
+    def settle(self, state: State, free_df: bool, rounds: float = math.inf) -> None:
+        """Converge with the covariance free, or stop so many `rounds` after ν has moved."""
         state.hold(self.learner.adapt(state.framed, ROUNDS))
         first = state.fit
         if free_df:
             state.fit = tune_df(self.learner.engine(state.framed.frame), state.fit, 3)
         if state.fit is not first or not first.converged:
-            state.hold(self.learner.adapt(state.framed))
+            state.hold(self.learner.adapt(state.framed, rounds))
 
     def _move_with_covariance(self, state: State, goal: Goal, rng: np.random.Generator) -> bool:
         """The best merge and the best split, each judged after the covariance has followed it."""

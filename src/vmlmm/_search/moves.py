@@ -24,7 +24,6 @@ from vmlmm._search.samples import (
 from vmlmm._search.starts import informed_halves
 from vmlmm._utils.arrays import Bools, Floats
 
-N_TRIALS, HASTY_TRIALS = 8, 4  # starts for each split
 TRIAL = Stop(30, absolute=0.2, min_sweeps=3, balance=0.1)
 SWEEPS, GLANCE = 60, 20  # at most, to measure a move and to try it on a sample
 PRECISION = 0.05  # nats to which a move is measured, for each 5000 units that it visits
@@ -162,14 +161,14 @@ def splits(
     best: dict[tuple[int, ...], Move] = {}
     for batch in batches(components, fit, lambda j: min(2 * fit.counts[j], fit.counts[j] / 4 + 3 * SCREENED)):
         scopes = [scope for j in batch if (scope := engine.scope(fit, (j,))).size > 1]
-        for move in _tried_splits(engine, scopes, HASTY_TRIALS if hasty else N_TRIALS, rng):
+        for move in _tried_splits(engine, scopes, rng, hasty):
             if move.core not in best or merit(move) > merit(best[move.core]):
                 best[move.core] = move
     return list(best.values())
 
 
 def _tried_splits(
-    engine: Engine, scopes: list[PartialScope], count: int, rng: np.random.Generator
+    engine: Engine, scopes: list[PartialScope], rng: np.random.Generator, hasty: bool
 ) -> list[Move]:
     trials, wholes = [], []
     drawn: dict[int, Drawn] = {}
@@ -186,7 +185,7 @@ def _tried_splits(
         if sample := drawn.get(id(scope)):
             screens = for_screening(engine, sample) if is_large(scope) else (None, None)
             parts = list(zip(for_trials(engine, sample), screens, strict=True))
-        trials += [(part, informed_halves(part, rng, count)) for part, _ in parts if part.size]
+        trials += [(part, informed_halves(part, rng, few=hasty)) for part, _ in parts if part.size]
         wholes += [(scope, screen) for part, screen in parts if part.size]
     proposals = [
         Proposal(scope.active, trial.mixture, scope, trial.q if part is scope else None, screen)
@@ -236,6 +235,13 @@ def widen(engine: Engine, fit: Fit, plans: Sequence[Plan], *, thorough: bool = F
             proposals.append(Proposal(core, start, scopes[active]))
         moves += measure(engine, proposals, thorough=thorough)
     return moves
+
+
+def without_neighbours(move: Move, widened: Move) -> Move:
+    """A move with what it found once widened, but for the neighbours, which are left to the next sweeps."""
+    own = range(widened.fit.k - move.fit.k, widened.fit.k)
+    fit = replace(move.fit, mixture=part_of(widened.fit.mixture, own), counts=widened.fit.counts[own.start :])
+    return Move(move.core, move.scope, fit, widened.gain)
 
 
 def apply(engine: Engine, fit: Fit, moves: Sequence[Move]) -> Fit:

@@ -15,7 +15,8 @@ from vmlmm._search.tails import tune_df
 GAIN = 0.05  # nats by which a move must raise the evidence
 MINOR = 0.02  # a move that gains less than this share of the best one waits until that has been made
 NARROW = 25.0  # a move that fails by less is tried again with its neighbours free
-HASTY_GAIN, HASTY_NARROW = 3.0, 15.0
+CHANGED = 0.03  # see `Failures`
+HASTY_GAIN, HASTY_NARROW, HASTY_CHANGED = 3.0, 15.0, 0.12  # the same in a continuum of many components
 NEIGHBOURS = 6  # at most; with a split's two children they fill one AVX-512 vector
 
 
@@ -48,10 +49,11 @@ class Round:
         self.engine, self.state, self.goal, self.rng = engine, state, goal, rng
         self.fit = state.fit
         self.survey = engine.survey(self.fit)
-        self.failures = Failures(state.failed, self.survey.sketch, self.fit.counts)
         self.singles: list[Core] = [(j,) for j in range(self.fit.k)]
         # In a continuum some split always gains a little, and no cluster is right or wrong.
         self.hasty = engine.crowded(self.fit) and self.survey.sureness < SURE
+        changed = HASTY_CHANGED if self.hasty else CHANGED
+        self.failures = Failures(state.failed, self.survey.sketch, self.fit.counts, changed)
 
     def helps(self, move: Move) -> bool:
         if self.hasty and move.growth > 0:
@@ -107,7 +109,10 @@ class Round:
         retried = narrow + [move for move in merges if self.is_narrow(move)]
         plans = [Plan(move.core, move, self.neighbours(move.core)) for move in retried]
         plans += [Plan(core, None, self.neighbours(core)) for core in doomed]
-        found = merges + moves.widen(self.engine, self.fit, plans)
+        widened = moves.widen(self.engine, self.fit, plans)
+        if self.hasty:  # so that splits with neighbours in common can be made in one step
+            widened[: len(narrow)] = map(moves.without_neighbours, narrow, widened)
+        found = merges + widened
         helpful = {j for move in found if self.helps(move) for j in move.core}
         for kind, tried in (("split", narrow), ("merge", merges)):
             self.failures.remember(kind, [move.core for move in tried if helpful.isdisjoint(move.core)])

@@ -14,8 +14,8 @@ def random_halves(scope: PartialScope, count: int, rng: np.random.Generator) -> 
     return rng.random((scope.size, count)) < 0.5
 
 
-def informed_halves(scope: PartialScope, rng: np.random.Generator, count: int) -> Bools:
-    """Up to eight starts, from where each unit would pull the component's mean and from how badly it fits."""
+def informed_halves(scope: PartialScope, rng: np.random.Generator, *, few: bool) -> Bools:
+    """Eight starts, or four if `few`: by where each unit would pull the mean, and how badly it fits."""
     sweeper, mass = scope.sweeper, scope.mass
     job = scope.inspect(Keep(gradients=True))
     misfit = scope.excess(job.report.distance)
@@ -26,21 +26,20 @@ def informed_halves(scope: PartialScope, rng: np.random.Generator, count: int) -
     scaled = pull * (weight / np.sqrt(mass))[:, None]
     directions = np.linalg.eigh(scaled.T @ scaled)[1][:, : -N_DIRECTIONS - 1 : -1]
     along = pull @ directions
-    along *= np.where((mass @ (along * along * along)) < 0, -1.0, 1.0)  # the long tail is positive
-    halves = [along[:, d] > 0 for d in range(along.shape[1])]
-    halves.append(along[:, 0] > np.sqrt(mass @ along[:, 0] ** 2 / mass.sum()))
-    halves.append(misfit > mass @ misfit / mass.sum())
+    poor = misfit > mass @ misfit / mass.sum()
     # Those nearer to one member than to the mean: the worst member, then others by their distance.
     length = np.einsum("ij,ij->i", pull, pull)
+    worst = (mass * length).argmax()
+    if few:
+        return np.column_stack(
+            [along[:, [0, min(1, along.shape[1] - 1)]] > 0, poor, pull @ pull[worst] > length[worst] / 3]
+        )
+    along *= np.where((mass @ (along * along * along)) < 0, -1.0, 1.0)  # the long tail is positive
+    halves = [*(along.T > 0), along[:, 0] > np.sqrt(mass @ along[:, 0] ** 2 / mass.sum()), poor]
     odds = np.cumsum(mass * length)
     chosen = np.searchsorted(odds, rng.random(7 - len(halves)) * odds[-1]).clip(max=len(odds) - 1)
-    chosen = np.append((mass * length).argmax(), chosen)
-    starts = np.column_stack([*halves, pull @ pull[chosen].T > length[chosen] / 3])
-    return (
-        starts
-        if count >= 8
-        else starts[:, [0, min(1, along.shape[1] - 1), len(halves) - 1, len(halves)][:count]]
-    )
+    chosen = np.append(worst, chosen)
+    return np.column_stack([*halves, pull @ pull[chosen].T > length[chosen] / 3])
 
 
 def _root(covariance: Floats) -> Floats:

@@ -21,7 +21,9 @@ def tune_df(engine: Engine, fit: Fit, rounds: int = 1) -> Fit:
         df = propose_df(engine.misfit(fit), fit.mixture.df)
         if df == fit.mixture.df:
             break
-        new = engine.converge(replace(fit.mixture, df=df))
+        # In a crowd the next rounds go on from here, so the first sweeps need only show the way.
+        stop = {"max_sweeps": min(2, engine.stop.max_sweeps)} if engine.crowded(fit) else {}
+        new = engine.converge(replace(fit.mixture, df=df), None, second=False, **stop)
         if new.evidence <= fit.evidence:
             break
         fit = new

@@ -116,13 +116,13 @@ class Learner:
         q: Floats | None = None,
         *,
         tempered: bool = False,
-        most: int | None = None,
+        sweeps: int | None = None,
     ) -> Framed:
-        """An update of the covariance, then a few sweeps, or `most`. `gate` gives δ and ν."""
+        """An update of the covariance, then a few `sweeps`. `gate` gives δ and ν."""
         frame, parts = update(self.space, self.prior, self.size, frame, parts, sums, tempered)
         engine = self.engine(frame)
         mixture = replace(gate, parameters=engine.sweeper.packing.pack_diagonal(parts))
-        sweeps = min(self._sweeps(mixture.k), most or self.max_iter)
+        sweeps = min(sweeps or self._sweeps(mixture.k), self.max_iter)
         return Framed(frame, engine.converge(mixture, q, second=True, max_sweeps=sweeps))
 
     def _sweeps(self, k: int) -> int:
@@ -136,8 +136,12 @@ class Learner:
         bounds, converged = list(now.fit.bounds[-1:]), False
         while not converged and rounds > 0 and len(bounds) < self.max_iter:
             before, rounds = now.fit.bounds[-1], rounds - 1
-            sums, left = self.statistics(now), self.max_iter - len(bounds)
-            now = self.round(now.frame, self.components(now), sums, now.fit.mixture, most=left)
+            # Many components go on drifting long after the covariance has settled.
+            drifting = self.tol > 0 and now.fit.k > CROWD and len(bounds) > SWEEPS
+            sweeps = min(3 * SWEEPS if drifting else self._sweeps(now.fit.k), self.max_iter - len(bounds))
+            now = self.round(
+                now.frame, self.components(now), self.statistics(now), now.fit.mixture, sweeps=sweeps
+            )
             bounds += now.fit.bounds
             converged = now.fit.converged and abs(bounds[-1] - before) < 2 * self.engine(now.frame).tolerance(
                 now.fit

@@ -38,6 +38,7 @@ class GridUnits:
 
     Attributes
     ----------
+    matrix : in the order of the data, with the pooled curve in the missing cells.
     gaps : each schedule's missing cells, less those that only repeat a free direction.
     sizes : the number of modelled directions that each schedule observes.
     uses : the number of units that each has.
@@ -54,9 +55,9 @@ class GridUnits:
             schedule, used = pd.factorize(data._schedules.of_unit[self.order])
             self.schedule, self.masks = schedule.astype(np.int32), self.masks[used]
         self.covariates = gate_rows(data, self.order, gated=gated)
-        self._matrix = data._matrix()
+        self.matrix = data._matrix()
         if not data._masks.all():
-            np.copyto(self._matrix, space.pooled, where=np.isnan(self._matrix))
+            np.copyto(self.matrix, space.pooled, where=np.isnan(self.matrix))
         self.block = rows_in_cache(len(space.pooled))
 
         missing = ~self.masks & self.masks.any(axis=1, keepdims=True)
@@ -84,7 +85,7 @@ class GridUnits:
 
     def residuals(self, rows: slice) -> Floats:
         """(y − pooled)/y_scale, with zero at the missing cells."""
-        out = self._matrix.take(self.order[rows], axis=0)
+        out = self.matrix.take(self.order[rows], axis=0)
         out -= self.space.pooled
         out *= 1 / self.space.y_scale
         return out
@@ -155,17 +156,11 @@ class WhitenedUnits(Units):
         p, r, n_schedules = len(frame.spreads), len(frame.rotation), len(self.sizes)
         self._z = np.r_[:p, p + 1 : r + 1]  # its columns among the moments; see `whitened.pxi`
         spaced = np.zeros((len(gram), (r + 2) // 2 * 2))
-        spaced[:, self._z] = self.loadings
-        self.moments = np.empty((len(units), spaced.shape[1]))
-
-        def whiten(rows: slice) -> None:
-            x, out = units.residuals(rows), self.moments[rows]
-            if self._has_gaps:
-                x -= self._solved(rows, x @ gram)
-            np.matmul(x, spaced, out=out)
-            out[:, p] = np.einsum("ij,ij->i", out, out)
-
-        in_blocks(whiten, len(units), units.block, units.n_threads)
+        spaced[:, self._z] = self.loadings / units.space.y_scale
+        self.moments = sweeps.whiten(
+            units.matrix, self.order, units.space.pooled, spaced, p, gram if self._has_gaps else None,
+            self.schedule, self.gaps, units.n_threads,
+        )  # fmt: skip
         self.wy = np.zeros((len(units), 0))
         self.zz = Sparse.indicator(np.full(n_schedules, p))  # the slot of ZᵀZ with nothing missing
         self.counts = Sparse(self.zz.start, np.zeros(n_schedules, np.int32), self.sizes.astype(np.float64))
@@ -178,11 +173,6 @@ class WhitenedUnits(Units):
 
     def z(self, rows: slice) -> Floats:
         return np.asarray(self.moments[rows].take(self._z, axis=1))
-
-    def _solved(self, rows: slice, pulls: Floats) -> Floats:
-        """The f that fills each unit's gaps to suit its row g of `pulls`, which is spent."""
-        whitening.solve_gaps(self.gaps, self.schedule[rows], pulls, 1)
-        return pulls
 
     def sweeper(self, prior: WorkingPrior, n_threads: int, *, gapped: bool = False) -> Sweeper:
         """`gapped` makes room in the sums for gaps that only other shards have."""
@@ -236,7 +226,9 @@ class WhitenedUnits(Units):
         """Each unit's expected z less its cluster's mean, and its free level on the working scale."""
         z, means, units = self.z(rows), q @ (theta * self.frame.spreads), self._units
         if self._has_gaps:
-            z += self._solved(rows, means @ self.loadings[:, : theta.shape[1]].T) @ self.loadings
+            cells = means @ self.loadings[:, : theta.shape[1]].T
+            whitening.solve_gaps(self.gaps, self.schedule[rows], cells, 1)
+            z += cells @ self.loadings
         levels = np.zeros(len(z))
         if units.space.free_level:
             levels = units.residuals(rows) @ np.ones(len(self.loadings))

@@ -1,0 +1,97 @@
+# Units carried into a frame. `_inference/covariance/units.py` has the terms.
+
+cdef struct Whitening:
+    int n_samples, width        # of the matrix, and that rounded up to an even number
+    int n_moments, square       # of a unit's moments, and the place of |z|² among them
+    const double* matrix
+    const int64_t* order
+    const double* pooled
+    const vec* loadings         # for each vector of the moments, a row for each sample
+    const double* gram          # Λ; NULL if there are no gaps
+    const int32_t* schedule
+    Gaps gaps
+    double* moments
+
+
+cdef void fill_gap(const Whitening* task, int schedule, double* x, vec* cells) noexcept nogil:
+    """Set the missing cells, which are zero, to those that make |z| least."""
+    cdef int64_t start = task.gaps.start[schedule]
+    cdef Gap gap = Gap(
+        task.gaps.start[schedule + 1] - start, task.gaps.cell + start, task.gaps.root + task.gaps.root_start[schedule]
+    )
+    cdef int s, n_vectors = (task.width + LANES - 1) // LANES
+    for s in range(gap.count):
+        cells[s] = dot(<const vec*> task.gram + gap.cell[s] * n_vectors, <const vec*> x, n_vectors)
+    solve_gap(gap, cells)
+    for s in range(gap.count):
+        x[gap.cell[s]] = -lane_sum(cells[s])
+
+
+cdef void whiten_units(const Whitening* task, int64_t start, int64_t stop, vec* scratch) noexcept nogil:
+    cdef int a, s, u, count, n_vectors = (task.width + LANES - 1) // LANES
+    cdef int n_out = (task.n_moments + LANES - 1) // LANES
+    cdef vec* z = scratch + TILE * n_vectors
+    cdef vec* row = z + TILE * n_out
+    cdef const double* rows[TILE]
+    cdef const double* source
+    cdef double* x
+    while start < stop:
+        count = min(<int64_t> TILE, stop - start)
+        for u in range(count):
+            if start + u + 8 < stop:
+                for s in range(task.n_samples // 8 + 2):
+                    prefetch(task.matrix + task.order[start + u + 8] * task.n_samples + 8 * s)
+            source, x = task.matrix + task.order[start + u] * task.n_samples, lanes(scratch + u * n_vectors)
+            for s in range(task.n_samples):
+                x[s] = source[s] - task.pooled[s]
+            if task.gram != NULL:
+                fill_gap(task, task.schedule[start + u], x, row)
+            rows[u] = x
+        clear(z, TILE * n_out)
+        for a in range(n_out):
+            add_scores(rows, count, task.width, task.loadings + a * task.width, z + a * TILE)
+        for u in range(count):
+            for a in range(n_out):
+                row[a] = z[a * TILE + u]
+            x = task.moments + (start + u) * task.n_moments
+            memcpy(x, row, task.n_moments * sizeof(double))
+            x[task.square] = lane_sum(dot(row, row, n_out))
+        start += count
+
+
+def whiten(matrix, order, pooled, loadings, int square, gram, schedule, gaps, int n_threads):
+    """The moments of the rows `order` of a matrix, whose missing cells hold the pooled curve.
+
+    They are (y − pooled) @ loadings, with the sum of their squares in the column `square`.
+    Without gaps, `gram` is None.
+    """
+    cdef Memory memory = Memory()
+    cdef Whitening task
+    cdef int64_t chunk, n = len(order), size = 1024
+    task.n_samples, task.n_moments = loadings.shape
+    task.width, task.square = (task.n_samples + 1) // 2 * 2, square
+    if not 0 <= square < task.n_moments or (n and not 0 <= order.min() <= order.max() < len(matrix)):
+        raise IndexError("there is no such row or column")
+    cdef int n_vectors = (task.width + LANES - 1) // LANES, n_out = (task.n_moments + LANES - 1) // LANES
+    cdef vec* by_vector = memory.vectors(n_out * task.width)
+    cdef vec* padded = memory.vectors(task.n_samples * n_vectors)
+    np.asarray(<double[:n_out, :task.width, :LANES]> lanes(by_vector))[:, :task.n_samples] = (
+        np.pad(loadings, ((0, 0), (0, n_out * LANES - task.n_moments))).reshape(-1, n_out, LANES).transpose(1, 0, 2)
+    )
+    task.loadings, task.gram = by_vector, NULL
+    if gram is not None:
+        np.asarray(<double[:task.n_samples, :n_vectors * LANES]> lanes(padded))[:, :task.n_samples] = gram
+        task.gram, task.schedule = lanes(padded), memory.ints(schedule, n)
+        task.gaps = read_gaps(memory, gaps, len(gaps.start) - 1)
+    moments = np.empty((n, task.n_moments))
+    task.matrix, task.order = memory.doubles(matrix, len(matrix) * task.n_samples), memory.longs(order)
+    task.pooled, task.moments = memory.doubles(pooled, task.n_samples), memory.doubles(moments)
+    cdef int64_t room = TILE * (n_vectors + n_out) + max(n_out, task.n_samples)
+    cdef vec* scratch = memory.vectors(n_threads * room)
+    cdef bint parallel = n_threads > 1 and <double> n * task.width * n_out > PARALLEL_COST
+    with nogil:
+        for chunk in prange(
+            (n + size - 1) // size, num_threads=n_threads, schedule="guided", use_threads_if=parallel
+        ):
+            whiten_units(&task, chunk * size, min(n, (chunk + 1) * size), scratch + threadid() * room)
+    return moments
