@@ -47,8 +47,8 @@ foreach name : ['platform', 'products', 'simd']
   left_out += '_kernels' / name + '.h'
 endforeach
 foreach name : [
-  'collapsed', 'components', 'coupled', 'driver', 'enums', 'factorised', 'frames', 'gaps', 'gating', 'job',
-  'lanes', 'linalg', 'records', 'reports', 'separable', 'series', 'shortlists', 'sweeps', 'tiles', 'whitened',
+  'centres', 'collapsed', 'components', 'coupled', 'driver', 'enums', 'factorised', 'frames', 'gaps', 'gating',
+  'job', 'lanes', 'linalg', 'records', 'reports', 'separable', 'series', 'shortlists', 'sweeps', 'tiles', 'whitened',
 ]
   left_out += '_kernels' / name + '.pxi'
 endforeach

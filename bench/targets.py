@@ -60,7 +60,7 @@ def tables():
         values, k = np.nan_to_num(result.model._data._matrix()), result.n_clusters
         with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
             files = [clocked(fit, path) for path in (table, _with_gaps(table, folder))]
-            ours, gapped, scan = timing.race(*files, timing.yardstick_scan(values), repeats=3)
+            ours, gapped, scan = timing.race(*files, timing.yardstick_scan(values), repeats=2)
             peers = timing.race(clocked(ward, values), clocked(KMeans(k, n_init=3).fit, values), repeats=1)
         cells = " | ".join(f"{seconds:.1f}" for seconds in (ours, gapped, scan, *peers))
         print(f"| {name} | {len(values):,} × {values.shape[1]} | {k} | {cells} |", flush=True)
@@ -184,9 +184,14 @@ def writing():
 
 PARTS = {
     part.__name__: part
-    for part in (tables, sweeps, threads, neighbour, cohort, millions, dask, start, writing)
+    for part in (tables, sweeps, cohort, millions, writing, threads, neighbour, dask, start)
 }
 NEED_DATA = {"tables", "threads", "neighbour", "writing"}
+
+
+def _stolen():
+    """Seconds for which a virtual machine's cores have waited for their host, which spoils the ratios."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
 
 
 def report(names):
@@ -195,11 +200,17 @@ def report(names):
         if name in NEED_DATA and not datasets.FOLDER.is_dir():
             print(f"{name}: not run, as the public data sets are absent")
             continue
-        begun = time.perf_counter()
+        begun, stolen, first = time.perf_counter(), _stolen(), len(rows)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             rows += PARTS[name]()
-        print(f"{name} took {time.perf_counter() - begun:.0f} s", file=sys.stderr, flush=True)
+        took, lost = time.perf_counter() - begun, _stolen() - stolen
+        found = " | ".join(row.found for row in rows[first:])
+        print(
+            f"{name}, {took:.0f} s, {lost:.0f} s of CPU lost to the host: {found}",
+            file=sys.stderr,
+            flush=True,
+        )
     print("\n| Measure | Target | Found | Met |\n|---|---|---|---|")
     for row in rows:
         print(

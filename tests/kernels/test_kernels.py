@@ -10,9 +10,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import ALGORITHMS, problems
 from scipy import special
+from scipy.spatial.distance import cdist
 from twin import Twin
 
 from vmlmm import MLMM, Data, simulate
+from vmlmm._inference.kmeans import nearest
 from vmlmm._inference.runs import Fit
 from vmlmm._kernels import INSTRUCTION_SET, host, sweeps
 from vmlmm._kernels.requests import EVERY_UNIT, NOTHING, ONE_PASS, Share, Start, Steps, Stop
@@ -205,3 +207,10 @@ def test_other_instruction_sets_pass_the_kernel_tests(name):
         [sys.executable, "-m", "pytest", "-q", *tests], env=environment, capture_output=True, text=True
     )
     assert run.returncode == 0, run.stdout
+
+
+@pytest.mark.parametrize(("k", "width"), [(1, 1), (11, 5), (70, 8)])
+def test_each_point_gets_the_first_of_its_nearest_centres(k, width):
+    rng = np.random.default_rng(k)
+    points, centres = rng.normal(size=(1100, width)), np.tile(rng.normal(size=(k, width)), (2, 1))
+    np.testing.assert_array_equal(nearest(points, centres, 2), cdist(points, centres).argmin(axis=1))

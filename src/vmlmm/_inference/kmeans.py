@@ -2,22 +2,19 @@
 
 import numpy as np
 
+from vmlmm._kernels import sweeps
 from vmlmm._kernels.ragged import group_sums
-from vmlmm._utils.arrays import Floats, Ints, thinned
-from vmlmm._utils.blocks import in_blocks, rows_in_cache
+from vmlmm._utils.arrays import Floats, Ints, even_width, thinned
 
 SEEDED = 4500  # points, at most about, among which the first centres are chosen
 
 
 def nearest(points: Floats, centres: Floats, n_threads: int = 1) -> Ints:
-    halves = (centres**2).sum(axis=1) / 2
+    return sweeps.nearest_centres(_even(points), _even(centres), n_threads)
 
-    def choose(rows: slice) -> Ints:
-        closeness = points[rows] @ centres.T
-        closeness -= halves
-        return np.asarray(closeness.argmax(axis=1))
 
-    return np.concatenate(in_blocks(choose, len(points), rows_in_cache(len(centres)), n_threads))
+def _even(points: Floats) -> Floats:
+    return even_width(points) if points.shape[1] % 2 else np.ascontiguousarray(points, np.float64)
 
 
 def group_means(points: Floats, labels: Ints, weights: Floats, k: int) -> tuple[Floats, Floats]:
@@ -31,14 +28,15 @@ def lloyd(
     points: Floats, weights: Floats, centres: Floats, steps: int, n_threads: int = 1
 ) -> tuple[Floats, float]:
     """Better centres, less any that end empty, and the sum of squares that they explain."""
-    explained = -np.inf
+    explained, width = -np.inf, points.shape[1]
+    points, centres = _even(points), _even(centres)
     for _ in range(steps):
         centres, sizes = group_means(points, nearest(points, centres, n_threads), weights, len(centres))
         before, explained = explained, float(sizes @ (centres**2).sum(axis=1))
         centres = centres[sizes > 0]
         if explained - before <= 1e-5 * explained:
             break
-    return centres, explained
+    return centres[:, :width], explained
 
 
 def spread_out(points: Floats, weights: Floats, k: int, rng: np.random.Generator, starts: int) -> Floats:

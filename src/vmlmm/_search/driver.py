@@ -35,6 +35,7 @@ def run(
     if state.capped:
         goal = replace(goal, fewest=goal.most)
     while True:
+        state.fit = replace(state.fit, sums=None)  # which a checkpoint does not hold
         state.note(state.fit.k, state.fit.evidence)
         if checkpoint is not None:
             checkpoint.save(state)
