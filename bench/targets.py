@@ -161,11 +161,13 @@ def dask():
 
 def start():
     # An editable install looks for changed kernels at each import, which no user waits for.
-    code = f"import sys; sys.path.insert(0, {str(Path(vmlmm.__file__).parents[1])!r}); "
-    skipping = os.environ | {"MESONPY_EDITABLE_SKIP": str(Path(vmlmm._kernels.host.__file__).parent)}
-    commands = f"{code}from vmlmm._cli.main import main; main(['--help'])", "import numpy"
-    run = partial(subprocess.run, check=True, stdout=subprocess.DEVNULL, env=skipping)
-    ours, theirs = timing.race(*(clocked(run, [sys.executable, "-c", each]) for each in commands), repeats=15)
+    source = {
+        "PYTHONPATH": str(Path(vmlmm.__file__).parents[1]),
+        "MESONPY_EDITABLE_SKIP": str(Path(vmlmm._kernels.host.__file__).parent),
+    }
+    run = partial(subprocess.run, check=True, stdout=subprocess.DEVNULL, env=os.environ | source)
+    commands = ["-m", "vmlmm", "--help"], ["-c", "import numpy"]
+    ours, theirs = timing.race(*(clocked(run, [sys.executable, *each]) for each in commands), repeats=15)
     yield Row(
         "`vmlmm --help`, against importing numpy", "≤ 1.5×", f"{ours / theirs:.2f}×", ours / theirs <= 1.5
     )

@@ -4,11 +4,11 @@ import typing as _typing
 from importlib import import_module as _import_module
 
 from vmlmm import _legacy
-from vmlmm._utils import environment as _environment  # noqa: F401  # it notes the limit on threads
+from vmlmm._utils.environment import is_the_command as _is_the_command
 from vmlmm._utils.errors import ConvergenceWarning, DataWarning, InputError
 from vmlmm._version import __version__
 
-# Each of these is imported when it is first used, so that `vmlmm --help` waits for no library.
+# The command imports each of these when it first uses it, so that `vmlmm --help` waits for no library.
 _SUBMODULES = ("design", "plot", "simulate")
 _HOMES = {
     "Data": "_data.data",
@@ -42,8 +42,10 @@ else:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return globals().setdefault(name, getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name))
 
-    def __dir__() -> list[str]:
-        return sorted({*globals(), *__all__})
+    # A program gets them at once, so that limits on threads that it sets next reach the libraries.
+    if not _is_the_command():
+        for _name in (*_SUBMODULES, *_HOMES):
+            __getattr__(_name)
 
 
 __all__ = [

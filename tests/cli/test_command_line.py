@@ -221,13 +221,12 @@ def test_the_demo_runs_without_extras_and_keeps_earlier_results(tmp_path):
     assert len(read(tmp_path / "vmlmm-demo-2" / "clusters.tsv")) == 499
 
 
-def test_help_loads_no_library_and_every_public_name_follows_on_demand():
-    code = (
-        "import contextlib, sys; from vmlmm._cli.main import main\n"
-        "with contextlib.suppress(SystemExit): main(['fit', '--help'])\n"
-        "assert not {'numpy', 'pandas', 'scipy'} & set(sys.modules)\n"
-        "import vmlmm; assert set(vmlmm.__all__) <= set(dir(vmlmm)); from vmlmm import *"
-    )
-    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert (run.returncode, run.stderr) == (0, "")
+@pytest.mark.parametrize("start", [["-m", "vmlmm"], [str(Path(sys.executable).with_name("vmlmm"))]])
+def test_help_loads_no_library(start):
+    if start[0] != "-m" and not os.path.exists(start[0]):
+        pytest.skip("the command is not a script beside this Python")
+    command = [sys.executable, "-X", "importtime", *start, "fit", "--help"]
+    run = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "--covariance" in run.stdout
+    assert "argparse" in run.stderr
+    assert "numpy" not in run.stderr

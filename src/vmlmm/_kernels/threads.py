@@ -26,6 +26,7 @@ class _Process:
 
 
 # OpenMP reads its limit once, as it loads. By then the limit may have been the one meant for Dask's workers.
+_LIMIT_AT_IMPORT = environment.users_limit()
 _OPENMP_MISLED = environment.dask_set_the_limit() and host.openmp_threads() == 1
 
 
@@ -43,7 +44,7 @@ def thread_count(requested: int | None) -> int:
         return 1
     if requested is not None:
         return requested
-    limit = environment.LIMIT_AT_IMPORT if environment.dask_set_the_limit() else environment.users_limit()
+    limit = _LIMIT_AT_IMPORT if environment.dask_set_the_limit() else environment.users_limit()
     setting = limit.split(",")[0].strip()
     allowed = math.inf if _OPENMP_MISLED else host.openmp_threads()
     if setting.isdecimal() and int(setting) > 0:

@@ -1,4 +1,4 @@
-"""What this process inherited: a fork, a limit on threads, or a binding to cores; and what OpenMP is told."""
+"""How this process was started: by a fork or the command, and with which settings for OpenMP."""
 
 import os
 import sys
@@ -71,4 +71,7 @@ def idle_threads_sleep() -> Iterator[None]:
             del os.environ["OMP_WAIT_POLICY"]
 
 
-LIMIT_AT_IMPORT = users_limit()
+def is_the_command() -> bool:
+    """Whether this process was started as `vmlmm` or `python -m vmlmm`."""
+    program = next(iter(getattr(sys, "argv", ())), "")
+    return Path(program).stem == "vmlmm" or (program == "-m" and "vmlmm" in sys.orig_argv)
