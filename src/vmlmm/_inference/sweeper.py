@@ -102,21 +102,18 @@ class Sweeper:
         """What `read` makes of an exact pass of the collapsed family over each block of the units."""
         sweeper = self.collapsed
         start, n = sweeper.start(sweeper.adopt(mixture, self)), len(self.units)
-        # Setting up a job costs about as much as a pass over a unit for each of its parameters.
-        blocks = max(
-            min(n // (8 * BLOCK), 2**19 // (BLOCK * mixture.k)), mixture.parameters.shape[1] // 500, 1
-        )
+        # Long enough to repay setting up a job, which copies the parameters; short enough to stay in cache.
+        in_cache = min(n // (8 * BLOCK), 2**19 // (BLOCK * mixture.k))
+        size = BLOCK * max(in_cache, mixture.parameters.shape[1] // 500, 1)
 
         def visit(rows: slice) -> T:
             share = Share(np.arange(rows.start, rows.stop, dtype=np.int64))
-            job = sweeper.job(
-                start, share, Steps(learn=False), ONE_PASS, keep, 1 if n > blocks * BLOCK else None
-            )
+            job = sweeper.job(start, share, Steps(learn=False), ONE_PASS, keep, 1 if n > size else None)
             while job.phase != Phase.DONE:
                 sweeps.run_jobs([job], 1)
             return read(rows, job)
 
-        return in_blocks(visit, n, blocks * BLOCK, self.n_threads)
+        return in_blocks(visit, n, size, self.n_threads)
 
     @property
     def collapsed(self) -> "Sweeper":

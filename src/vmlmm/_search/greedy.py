@@ -7,7 +7,8 @@ import numpy as np
 from vmlmm._inference.engine import Engine
 from vmlmm._inference.runs import Fit
 from vmlmm._kernels.requests import Stop
-from vmlmm._search.moves import Move, batches, divided, try_halves
+from vmlmm._search.measures import Move
+from vmlmm._search.moves import batches, divided, try_halves
 from vmlmm._search.starts import random_halves
 from vmlmm._search.state import Goal, State
 from vmlmm._search.tails import tune_df

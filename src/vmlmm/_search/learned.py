@@ -14,7 +14,7 @@ from vmlmm._search.state import PILOT, Goal, State
 from vmlmm._search.tails import CAUTIOUS_DF, tune_df
 
 ROUNDS = 2  # of the covariance, after each step
-WIDE_PILOT = 50_000
+WIDE_PILOT = 50_000  # units on which a continuum's search starts
 
 
 class LearnedSearch:
@@ -25,22 +25,8 @@ class LearnedSearch:
 
     def start(self, goal: Goal, df: float, seed: int) -> State:
         learner = self.learner
-        pilot = learner.pilot(PILOT * goal.fewest // 100 + PILOT, self.start_seed)
         # With light tails, the way down would pay for outliers with broad components, and keep them.
-        df = CAUTIOUS_DF if goal.tune_df else df
-        rng = np.random.default_rng(self.start_seed)
-        path = list(descend(pilot, first_fit(pilot, goal, df, rng), goal))
-        top = max(path, key=lambda now: now.fit.evidence)
-        # A continuum takes more clusters the more units it has, and splits alone would stop far short.
-        if (
-            pilot.size < min(learner.size, WIDE_PILOT / 2)
-            and FEW < top.fit.k < goal.most
-            and pilot.is_continuum(top)
-        ):
-            pilot = learner.pilot(WIDE_PILOT, self.start_seed, 1.3)
-            path = list(descend(pilot, first_fit(pilot, goal, df, rng), goal))
-        elif top.fit.k < max(PLAIN):
-            path += plain_fits(pilot, goal, df, rng)
+        pilot, path = self._descent(goal, CAUTIOUS_DF if goal.tune_df else df)
         capped = max(path, key=lambda now: now.fit.evidence).fit.k > goal.most
         best = _best(pilot, [now for now in path if now.fit.k == goal.most] if capped else path, goal)
         state = State(best.fit, seed, space=learner.space, frame=best.frame, capped=capped)
@@ -48,19 +34,33 @@ class LearnedSearch:
             for now in [*path, best]:
                 state.note(now.fit.k, now.fit.evidence)
         else:
-            on_pilot = LearnedSearch(pilot, self.start_seed)
-            on_pilot.settle(state, goal.tune_df, ROUNDS)
-            if pilot.size < WIDE_PILOT / 2:  # moves are cheap here, and spare those on all the units
-                found = run(
-                    on_pilot, replace(state, seed=self.start_seed + 1, evidence_by_k={}, failed={}), goal
-                )
-                state.hold(found.framed)
-            state.fit = learner.engine(state.framed.frame).converge(
-                state.fit.mixture, second=True, max_sweeps=1
-            )
+            now = LearnedSearch(pilot, self.start_seed)._as_pilot(state, goal)
+            fit = learner.engine(now.frame).converge(now.fit.mixture, second=True, max_sweeps=1)
+            state.hold(Framed(now.frame, fit))
         # Among many components, the steps' own rounds go on from here.
         self.settle(state, goal.tune_df, ROUNDS if state.fit.k > CROWD else math.inf)
         return state
+
+    def _descent(self, goal: Goal, df: float) -> tuple[Learner, list[Framed]]:
+        """The learner on which it was made, and its fits."""
+        learner, rng = self.learner, np.random.default_rng(self.start_seed)
+        pilot = learner.pilot(PILOT * goal.fewest // 100 + PILOT, self.start_seed)
+        path = list(descend(pilot, first_fit(pilot, goal, df, rng), goal))
+        top = max(path, key=lambda now: now.fit.evidence)
+        if top.fit.k < max(PLAIN):
+            return pilot, [*path, *plain_fits(pilot, goal, df, rng)]
+        # A continuum takes more clusters the more units it has, and splits alone would stop far short.
+        small = pilot.size < min(learner.size, WIDE_PILOT / 2)
+        if small and FEW < top.fit.k < goal.most and pilot.is_continuum(top):
+            pilot = learner.pilot(WIDE_PILOT, self.start_seed, 1.3)
+            path = list(descend(pilot, first_fit(pilot, goal, df, rng), goal))
+        return pilot, path
+
+    def _as_pilot(self, start: State, goal: Goal) -> Framed:
+        """Go on for a search of more units. Where moves are cheap, they spare it many of its own."""
+        state = replace(start, seed=self.start_seed + 1, evidence_by_k={}, failed={})
+        self.settle(state, goal.tune_df, ROUNDS)
+        return (run(self, state, goal) if self.learner.size < WIDE_PILOT / 2 else state).framed
 
     def step(self, state: State, goal: Goal, rng: np.random.Generator) -> bool:
         assert state.frame is not None

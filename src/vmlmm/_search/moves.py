@@ -1,19 +1,18 @@
-"""Splits, merges and deletions, each tried by a partial run and measured against leaving things alone."""
+"""Splits, merges and deletions, from their proposal to their place in the mixture."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from vmlmm._inference.engine import Engine
-from vmlmm._inference.runs import Drawn, Fit, PartialScope, Task, part_of
+from vmlmm._inference.runs import Drawn, Fit, PartialScope, part_of
 from vmlmm._inference.sweeper import Mixture
 from vmlmm._kernels.requests import Stop
+from vmlmm._search.measures import Move, Proposal, measure
 from vmlmm._search.samples import (
     N_WORST,
-    PLAIN_FAILURE,
     SAMPLE,
     SCREENED,
     Screen,
@@ -22,38 +21,12 @@ from vmlmm._search.samples import (
     is_large,
 )
 from vmlmm._search.starts import informed_halves
-from vmlmm._utils.arrays import Bools, Floats
+from vmlmm._utils.arrays import Bools
 
 TRIAL = Stop(30, absolute=0.2, min_sweeps=3, balance=0.1)
-SWEEPS, GLANCE = 60, 20  # at most, to measure a move and to try it on a sample
-PRECISION = 0.05  # nats to which a move is measured, for each 5000 units that it visits
 BATCH = 3e7  # doubles held by the runs of one batch
 
 T = TypeVar("T")
-
-
-@dataclass(frozen=True, eq=False)
-class Move:
-    """The components of `scope` replaced by those of `fit`. `core` are those that the move is about."""
-
-    core: tuple[int, ...]
-    scope: PartialScope
-    fit: Fit
-    gain: float
-
-    @property
-    def growth(self) -> int:
-        return self.fit.k - len(self.scope.active)
-
-
-class Proposal(NamedTuple):
-    """Components to start from, in place of those of `scope`, and their responsibilities if known."""
-
-    core: tuple[int, ...]
-    start: Mixture
-    scope: PartialScope
-    q: Floats | None = None
-    screen: Screen | None = None
 
 
 class Plan(NamedTuple):
@@ -92,66 +65,6 @@ def promising(trials: list[Fit]) -> list[Fit]:
     living = [fit for fit in trials if fit.counts.min() > 0.5] or trials
     even = [fit for fit in living if fit.counts.min() > TRIAL.balance * fit.counts.sum()]
     return list(dict.fromkeys(living[:1] + even[:1]))
-
-
-def measure(engine: Engine, proposals: Sequence[Proposal], *, thorough: bool = False) -> list[Move]:
-    """Run each proposal and its control. Unless `thorough`, stop as soon as the winner is plain.
-
-    In a large scope, a proposal that plainly fails on a sample gets no run over all the units.
-    """
-    if engine.plain or not any(is_large(proposal.scope) for proposal in proposals):
-        return _measure(engine, proposals, thorough)
-    bare = {id(p.scope): p.scope for p in proposals if p.screen is None and is_large(p.scope)}
-    drawn = engine.draw(list(bare.values()), SCREENED, 0, [0] * len(bare))
-    fair = {name: Screen(sample.scope) for name, sample in zip(bare, drawn, strict=True)}
-    screens = {
-        i: screen
-        for i, proposal in enumerate(proposals)
-        if (screen := proposal.screen or fair.get(id(proposal.scope))) and screen.scope.size
-    }
-    glances = [proposals[i]._replace(scope=screen.scope) for i, screen in screens.items()]
-    found, left = {}, dict(enumerate(proposals))
-    for i, move in zip(screens, _measure(engine, glances, thorough, GLANCE), strict=True):
-        if screens[i].passes(move.gain, move.fit.counts):
-            left[i] = left[i]._replace(start=move.fit.mixture)
-        else:
-            found[i] = _extended(move, left.pop(i).scope)
-    found |= zip(left, _measure(engine, list(left.values()), thorough), strict=True)
-    return [found[i] for i in range(len(proposals))]
-
-
-def _extended(move: Move, scope: PartialScope) -> Move:
-    """A move that failed on a sample, as one of the whole scope.
-
-    What a split loses is the cost of its parameters, which hardly grows with the units.
-    """
-    times = scope.base.counts[list(scope.active)].sum() / move.fit.counts.sum()
-    gain = min(move.gain if move.growth > 0 else move.gain * times, PLAIN_FAILURE)
-    return Move(move.core, scope, replace(move.fit, counts=move.fit.counts * times), gain)
-
-
-def _measure(
-    engine: Engine, proposals: Sequence[Proposal], thorough: bool, sweeps: int = SWEEPS
-) -> list[Move]:
-    scopes = {id(proposal.scope): proposal.scope for proposal in proposals}
-    runs = engine.run([engine.control(scope, _stop(scope, sweeps)) for scope in scopes.values()])
-    controls = dict(zip(scopes, runs, strict=True))
-    tasks = []
-    for _, start, scope, q, _ in proposals:
-        target = -math.inf
-        if not thorough:
-            # The evidence differs from the bound by about this much for each component.
-            laplace = scope.gating.width * math.log(scope.size + 1) / 2
-            target = controls[id(scope)].bounds[-1] + min(0, start.k - len(scope.active)) * laplace
-        tasks.append(Task(start, scope, _stop(scope, sweeps, target), q))
-    return [
-        Move(proposal.core, proposal.scope, fit, fit.evidence - controls[id(proposal.scope)].evidence)
-        for proposal, fit in zip(proposals, engine.run(tasks), strict=True)
-    ]
-
-
-def _stop(scope: PartialScope, sweeps: int, target: float = -math.inf) -> Stop:
-    return Stop(sweeps, absolute=PRECISION * max(1.0, scope.size / 5000), target=target)
 
 
 def splits(

@@ -7,7 +7,8 @@ from vmlmm._inference.runs import Fit
 from vmlmm._inference.surveys import SURE
 from vmlmm._search import moves
 from vmlmm._search.failures import Core, Failures
-from vmlmm._search.moves import Move, Plan
+from vmlmm._search.measures import Move
+from vmlmm._search.moves import Plan
 from vmlmm._search.samples import OFFSHOOT, SAMPLE
 from vmlmm._search.state import Goal, State
 from vmlmm._search.tails import tune_df
