@@ -247,7 +247,11 @@ class Engine:
 
     def scope(self, fit: Fit, active: Sequence[int]) -> PartialScope:
         """The units in which these components have mass, with all other components frozen."""
-        index, mass = self.holdings(fit).held(active, self.least_mass(fit))
+        if fit.q is None:
+            index, mass = self.holdings(fit).held(active, self.least_mass(fit))
+        else:
+            mass = fit.q[:, list(active)].sum(axis=1)
+            index, mass = np.flatnonzero(mass > NO_MASS), mass[mass > NO_MASS]
         frozen = None
         if not self.sweeper.family.collapsed and self.sweeper.structure.rows.W.shape[1]:
             others = self.responsibilities(fit)[index]

@@ -3,7 +3,6 @@
 import numpy as np
 
 from vmlmm._kernels import sweeps
-from vmlmm._kernels.ragged import group_sums
 from vmlmm._utils.arrays import Floats, Ints, even_width, thinned
 
 SEEDED = 4500  # points, at most about, among which the first centres are chosen
@@ -19,7 +18,7 @@ def _even(points: Floats) -> Floats:
 
 def group_means(points: Floats, labels: Ints, weights: Floats, k: int) -> tuple[Floats, Floats]:
     """Each group's mean, which is zero for an empty one, and its weight."""
-    sums = group_sums(np.ascontiguousarray(points), labels, weights, k)
+    sums = ((labels == np.arange(k)[:, None]) * weights) @ points
     sizes = np.bincount(labels, weights, k).astype(np.float64)
     return sums / np.maximum(sizes, 1e-300)[:, None], sizes
 
@@ -28,15 +27,9 @@ def lloyd(
     points: Floats, weights: Floats, centres: Floats, steps: int, n_threads: int = 1
 ) -> tuple[Floats, float]:
     """Better centres, less any that end empty, and the sum of squares that they explain."""
-    explained, width = -np.inf, points.shape[1]
-    points, centres = _even(points), _even(centres)
-    for _ in range(steps):
-        centres, sizes = group_means(points, nearest(points, centres, n_threads), weights, len(centres))
-        before, explained = explained, float(sizes @ (centres**2).sum(axis=1))
-        centres = centres[sizes > 0]
-        if explained - before <= 1e-5 * explained:
-            break
-    return centres[:, :width], explained
+    counts = np.ascontiguousarray(weights, np.float64)
+    centres, explained = sweeps.lloyd_steps(_even(points), counts, _even(centres), steps, n_threads)
+    return centres[:, : points.shape[1]], explained
 
 
 def spread_out(points: Floats, weights: Floats, k: int, rng: np.random.Generator, starts: int) -> Floats:

@@ -1,11 +1,19 @@
-# The pass of k-means, which starts a search and anchors the patterns.
+# The steps of k-means, which starts a search and anchors the patterns. Points and centres have even width.
+
+cdef struct Centres:
+    int64_t n
+    int k, width, n_threads
+    const double* points
+    double* centres     # a row each
+    vec* bundles        # for each LANES of them: −|c|²/2, then c
+    vec* scratch
+    int64_t* labels
 
 
 cdef void choose_centres(
     const double* points, int64_t start, int64_t stop, int width, const vec* centres, int n_bundles, vec* closeness,
     int64_t* labels,
 ) noexcept nogil:
-    """`centres` has for each bundle −|c|²/2, then c."""
     cdef const double* rows[TILE]
     cdef vec[TILE] best
     cdef unsigned ties
@@ -30,25 +38,85 @@ cdef void choose_centres(
         start += count
 
 
-def nearest_centres(points, centres, int n_threads):
-    """For each point, the first of the nearest centres. Both have even width."""
-    cdef Memory memory = Memory()
-    cdef int64_t chunk, n = len(points), size = 512
-    cdef int k = len(centres), width = centres.shape[1], n_bundles = (k + LANES - 1) // LANES
-    if k == 0 or width % 2:
+cdef void label_points(const Centres* task) noexcept nogil:
+    cdef int a, j, width = task.width, n_bundles = (task.k + LANES - 1) // LANES
+    cdef int64_t chunk, size = 512
+    cdef const double* centre
+    cdef double* lane
+    cdef double squares
+    for j in range(n_bundles * LANES):  # spare lanes repeat the last centre
+        centre, lane = task.centres + min(j, task.k - 1) * width, lane_of(task.bundles + j // LANES * (width + 1), j)
+        squares = 0.0
+        for a in range(width):
+            lane[(a + 1) * LANES], squares = centre[a], squares + centre[a] * centre[a]
+        lane[0] = -0.5 * squares
+    for chunk in prange(
+        (task.n + size - 1) // size, num_threads=task.n_threads, schedule="dynamic",
+        use_threads_if=task.n_threads > 1 and <double> task.n * n_bundles * width > PARALLEL_COST,
+    ):
+        choose_centres(
+            task.points, chunk * size, min(task.n, (chunk + 1) * size), width, task.bundles, n_bundles,
+            task.scratch + threadid() * n_bundles * (TILE + 1), task.labels,
+        )
+
+
+cdef double move_centres(Centres* task, const double* weights, double* sizes) noexcept nogil:
+    """To the means of their points, less those that have none. Returns the sum of squares that they explain."""
+    cdef int a, j, kept = 0, width = task.width
+    cdef double* centre
+    cdef double explained = 0.0
+    cdef int64_t i
+    memset(sizes, 0, task.k * sizeof(double))
+    memset(task.centres, 0, task.k * width * sizeof(double))
+    for i in range(task.n):
+        centre = task.centres + task.labels[i] * width
+        sizes[task.labels[i]] += weights[i]
+        for a in range(width):
+            centre[a] += weights[i] * task.points[i * width + a]
+    for j in range(task.k):
+        if sizes[j] > 0:
+            centre, kept = task.centres + kept * width, kept + 1
+            for a in range(width):
+                centre[a] = task.centres[j * width + a] / sizes[j]
+                explained += sizes[j] * centre[a] * centre[a]
+    task.k = max(kept, 1)
+    return explained
+
+
+cdef Centres read_centres(Memory memory, points, centres, labels, int n_threads) except *:
+    cdef Centres task
+    task.n, task.k, task.width, task.n_threads = len(points), len(centres), centres.shape[1], n_threads
+    if task.k == 0 or task.width % 2:
         raise ValueError(f"the centres have shape {centres.shape}")
-    cdef vec* bundles = memory.vectors(n_bundles * (width + 1))
-    load_lanes(np.column_stack([(centres * centres).sum(axis=1) / -2, centres]), k, width + 1, bundles, width + 1)
-    labels = np.zeros(n, np.int64)
-    cdef const double* rows = memory.doubles(points, n * width)
-    cdef int64_t* out = memory.longs(labels)
-    cdef int64_t room = n_bundles * (TILE + 1)
-    cdef vec* scratch = memory.vectors(n_threads * room)
-    cdef bint parallel = n_threads > 1 and <double> n * n_bundles * width > PARALLEL_COST
+    cdef int64_t n_bundles = (task.k + LANES - 1) // LANES
+    task.points, task.centres = memory.doubles(points, task.n * task.width), memory.doubles(centres)
+    task.bundles, task.labels = memory.vectors(n_bundles * (task.width + 1)), memory.longs(labels, task.n)
+    task.scratch = memory.vectors(n_threads * n_bundles * (TILE + 1))
+    return task
+
+
+def nearest_centres(points, centres, int n_threads):
+    """For each point, the first of the nearest centres."""
+    memory, labels = Memory(), np.zeros(len(points), np.int64)
+    cdef Centres task = read_centres(memory, points, centres, labels, n_threads)
     with nogil:
-        for chunk in prange((n + size - 1) // size, num_threads=n_threads, schedule="dynamic", use_threads_if=parallel):
-            choose_centres(
-                rows, chunk * size, min(n, (chunk + 1) * size), width, bundles, n_bundles, scratch + threadid() * room,
-                out,
-            )
+        label_points(&task)
     return labels
+
+
+def lloyd_steps(points, weights, centres, int steps, int n_threads):
+    """The centres after at most so many steps, and the sum of squares that they explain."""
+    cdef Memory memory = Memory()
+    centres = centres.copy()
+    cdef Centres task = read_centres(memory, points, centres, np.zeros(len(points), np.int64), n_threads)
+    cdef const double* counts = memory.doubles(weights, task.n)
+    cdef double* sizes = <double*> memory.zeros(task.k, sizeof(double))
+    cdef double before, explained = -INFINITY
+    cdef int _step
+    with nogil:
+        for _step in range(steps):
+            label_points(&task)
+            before, explained = explained, move_centres(&task, counts, sizes)
+            if explained - before <= 1e-5 * explained:
+                break
+    return centres[:task.k], explained

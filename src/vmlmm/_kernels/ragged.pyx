@@ -188,17 +188,3 @@ def columns_above(const double[:, :] q, double least):
             out_rows[start[j + 1]], values[start[j + 1]] = rows[e], q[rows[e], j]
             start[j + 1] += 1
     return np.asarray(start)[:q.shape[1] + 1], np.asarray(out_rows), np.asarray(values)
-
-
-def group_sums(const double[:, ::1] points, const int64_t[:] labels, const double[:] weights, int k):
-    """Σ weight × point for each of k labels."""
-    cdef double[:, ::1] out = np.zeros((k, points.shape[1]))
-    cdef int64_t i, a
-    if labels.shape[0] != points.shape[0] or weights.shape[0] != points.shape[0]:
-        raise ValueError("each point needs a label and a weight")
-    for i in range(points.shape[0]):
-        if not 0 <= labels[i] < k:
-            raise IndexError(f"there is no group {labels[i]}")
-        for a in range(points.shape[1]):
-            out[labels[i], a] += weights[i] * points[i, a]
-    return np.asarray(out)
