@@ -21,7 +21,7 @@ from vmlmm._utils.errors import InputError
 NO_MASS = 1e-3  # a partial run passes over units that its components hold less of
 NO_MASS_IN_A_CROWD = 0.02
 CROWD = 48  # components; among fewer, haste would save little
-VAST, ROUGH = 5e6, 1e-4  # among so many responsibilities, the share that is always passed over
+VAST, ROUGH = 5e6, 1e-3  # among so many responsibilities, the share that is always passed over
 AT_ONCE = 64  # jobs, so that each makes several sweeps while its units are in cache
 
 

@@ -136,7 +136,7 @@ def _groups(means: Floats, variances: Floats, counts: Floats, width: int, k: int
 
     price(slice(None))
     for _ in range(len(counts) - k):
-        a, b = map(int, np.unravel_index(cost.argmin(), cost.shape))
+        a, b = sorted(map(int, np.unravel_index(cost.argmin(), cost.shape)))  # whichever way rounding fell
         variances[a] = joint_variance(slice(a, a + 1))[0, b]
         means[a] = (counts[a] * means[a] + counts[b] * means[b]) / (counts[a] + counts[b])
         counts[a] += counts[b]

@@ -9,7 +9,7 @@ import numpy as np
 from vmlmm._inference.components import DiagonalComponents
 from vmlmm._inference.covariance.frame import Frame, Statistics, update, with_means
 from vmlmm._inference.covariance.units import GridUnits, WhitenedUnits
-from vmlmm._inference.engine import CROWD, Engine
+from vmlmm._inference.engine import CROWD, ROUGH, Engine
 from vmlmm._inference.priors import WorkingPrior
 from vmlmm._inference.runs import Fit
 from vmlmm._inference.surveys import SURE
@@ -34,7 +34,7 @@ class Learner:
 
     def __init__(self, units: GridUnits, prior: WorkingPrior, max_iter: int, tol: float) -> None:
         self.units, self.space, self.prior, self.max_iter, self.tol = units, units.space, prior, max_iter, tol
-        self.size, self.least = len(units), min(max(100 * tol, 1e-12), 1e-3)
+        self.size, self.least = len(units), min(max(100 * tol, 1e-12), ROUGH)
         self._last: tuple[Frame, Engine] | None = None
 
     def pilot(self, size: int, seed: int, times: float = 4.0) -> "Learner":
