@@ -8,6 +8,7 @@ from scipy import special
 from vmlmm._results.clustering import Clustering
 from vmlmm._study.points import points_frame
 from vmlmm._utils.arrays import Floats
+from vmlmm._utils.blocks import in_blocks, rows_in_cache
 
 
 def entropy(clustering: Clustering) -> float | None:
@@ -15,7 +16,8 @@ def entropy(clustering: Clustering) -> float | None:
     q = clustering.responsibilities
     if clustering.n_clusters == 1 or not len(q):
         return None
-    return float(1 - special.entr(q).sum() / (len(q) * np.log(clustering.n_clusters)))
+    total = sum(in_blocks(lambda rows: special.entr(q[rows]).sum(), len(q), rows_in_cache(q.shape[1])))
+    return float(1 - total / (len(q) * np.log(clustering.n_clusters)))
 
 
 def mean_probabilities(clustering: Clustering) -> Floats:
