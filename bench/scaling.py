@@ -90,7 +90,7 @@ def plot(results, path):
     figure = Figure(figsize=(10, 4), layout="constrained")
     panels = figure.subplots(1, 2)
     for panel, key, title in zip(
-        panels, ("sweep", "seconds"), ("One sweep", "The whole default fit"), strict=True
+        panels, ("sweep", "seconds"), ("One sweep", "The whole fit, fixed covariance"), strict=True
     ):
         for name, sizes in results.items():
             panel.loglog([size["units"] for size in sizes], [size[key] for size in sizes], "o-", label=name)
