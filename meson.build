@@ -48,7 +48,8 @@ foreach name : ['platform', 'products', 'simd']
 endforeach
 foreach name : [
   'centres', 'collapsed', 'components', 'coupled', 'driver', 'enums', 'factorised', 'frames', 'gaps', 'gating',
-  'job', 'lanes', 'linalg', 'records', 'reports', 'separable', 'series', 'shortlists', 'sweeps', 'tiles', 'whitened',
+  'job', 'lanes', 'linalg', 'merging', 'records', 'reports', 'separable', 'series', 'shortlists', 'sweeps', 'tiles',
+  'whitened',
 ]
   left_out += '_kernels' / name + '.pxi'
 endforeach

@@ -7,7 +7,8 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import vmlmm
-from vmlmm._study.prepared import Request, pose
+from vmlmm._study.options import StudyOptions
+from vmlmm._study.pipeline import prepare_study
 from vmlmm.design import Design, levels
 
 COMMANDS = {
@@ -70,9 +71,9 @@ def test_the_papers_galactose_design_has_its_shape(public_data):
 @pytest.mark.filterwarnings("error::vmlmm.DataWarning")
 def test_the_other_public_tables_draw_no_false_warning(public_data):
     for path in (public_data / "files").iterdir():
-        pose(Request(table=path, counts=path.name in ("featurecounts.txt", "write_table.txt")))
+        prepare_study(StudyOptions(table=path, counts=path.name in ("featurecounts.txt", "write_table.txt")))
     liver, spores = public_data / "mouse_liver", public_data / "bsubtilis_sporulation"
-    pose(Request(table=liver / "counts.csv.gz", samples=liver / "samples.csv", counts=True))
+    prepare_study(StudyOptions(table=liver / "counts.csv.gz", samples=liver / "samples.csv", counts=True))
     # This sample is seven times as far from its replicates as they are apart, and lies among the next hour's.
     with pytest.warns(vmlmm.DataWarning, match="mislabelled: 'S3_3';"):
-        pose(Request(table=spores / "expression.csv.gz", samples=spores / "samples.csv"))
+        prepare_study(StudyOptions(table=spores / "expression.csv.gz", samples=spores / "samples.csv"))

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -56,7 +58,7 @@ def test_sharded_sweeps_match_local_ones(client, missing, W):
     runs = [
         (
             engine.converge(start.mixture, max_sweeps=6),
-            engine.run([engine.control(engine.scope(start, [0, 2]), Stop(4))])[0],
+            engine.run([engine.control(engine.scopes(start, [[0, 2]])[0], Stop(4))])[0],
         )
         for engine in (local, remote)
     ]
@@ -152,4 +154,9 @@ def test_sharded_rounds_of_a_learned_covariance_match_local_ones(client, missing
     start = here.begin(np.random.default_rng(0).dirichlet([0.1] * 3, 600), 5.0)
     ours, theirs = (learner.adapt(start, 2) for learner in (here, there))
     np.testing.assert_allclose(theirs.fit.bounds, ours.fit.bounds, rtol=1e-9)
+    for learner in (here, there):
+        engine = learner.engine(ours.frame)
+        engine.least_share = lambda k: 0.1
+        exact = engine.exact(replace(ours.fit, bounds=(0.0,)))
+        assert exact.bounds[-1] == pytest.approx(ours.fit.bounds[-1], rel=1e-9)
     np.testing.assert_allclose(there.level_sums(theirs), here.level_sums(ours), rtol=1e-6)

@@ -10,11 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import ALGORITHMS, problems
 from scipy import special
-from scipy.spatial.distance import cdist
 from twin import Twin
 
 from vmlmm import MLMM, Data, simulate
-from vmlmm._inference.kmeans import nearest
 from vmlmm._inference.runs import Fit
 from vmlmm._kernels import INSTRUCTION_SET, host, sweeps
 from vmlmm._kernels.requests import EVERY_UNIT, NOTHING, ONE_PASS, Share, Start, Steps, Stop
@@ -97,7 +95,7 @@ def test_partial_run_raises_the_whole_bound_and_leaves_the_rest_frozen(algorithm
     )
     fit = engine.begin(case.df, case.q[engine.sweeper.units.order])
     active = sorted(np.argsort(-fit.counts)[:2])
-    scope = engine.scope(fit, active)
+    scope = engine.scopes(fit, [active])[0]
     partial = engine.run([engine.control(scope, Stop(8))])[0]
     assert_rises(partial.bounds)
     mixture, q = engine.combine(fit, [(scope, partial)])
@@ -123,7 +121,7 @@ def test_partial_bound_differs_from_the_whole_by_a_constant(algorithm, source):
     )
     first = engine.begin(case.df, case.q[engine.sweeper.units.order])
     fit = Fit(first.mixture, first.counts, (), 0.0, False, 0.9 * first.q + 0.1 / first.k)
-    scope = engine.scope(fit, [fit.k - 1])
+    scope = engine.scopes(fit, [[fit.k - 1]])[0]
     gaps = []
     for sweeps_made in (1, 4):
         partial = engine.run([engine.control(scope, Stop(sweeps_made))])[0]
@@ -140,7 +138,7 @@ def test_trials_that_share_a_vector_do_not_affect_each_other(source):
     case = source.draw(problems("collapsed", n_units=(9, 40), components=(1,)))
     engine = engine_for(case.data, priors=case.priors, tol=0, max_iter=2)
     fit = engine.begin(case.df)
-    scope = engine.scope(fit, [0])
+    scope = engine.scopes(fit, [[0]])[0]
     starts = np.random.default_rng(0).dirichlet([1, 1], (scope.size, 5))
 
     alone = engine.try_pairs([scope] * 5, [starts[:, [trial]] for trial in range(5)], Stop(5))
@@ -200,17 +198,10 @@ def test_other_instruction_sets_pass_the_kernel_tests(name):
     here = Path(__file__)
     environment = {**os.environ, "VMLMM_INSTRUCTION_SET": name, "VMLMM_EXAMPLES": str(EXAMPLES // 4)}
     chosen = "not (other_instruction_sets or thread_count or bound_never_falls)"
-    names = "kernels", "golden", "whitened", "shortlists", "series"
+    names = "kernels", "golden", "whitened", "shortlists", "series", "starts"
     files = [str(here.with_name(f"test_{name}.py")) for name in names]
     tests = [*files, "-k", chosen]
     run = subprocess.run(
         [sys.executable, "-m", "pytest", "-q", *tests], env=environment, capture_output=True, text=True
     )
     assert run.returncode == 0, run.stdout
-
-
-@pytest.mark.parametrize(("k", "width"), [(1, 1), (11, 5), (70, 8)])
-def test_each_point_gets_the_first_of_its_nearest_centres(k, width):
-    rng = np.random.default_rng(k)
-    points, centres = rng.normal(size=(1100, width)), np.tile(rng.normal(size=(k, width)), (2, 1))
-    np.testing.assert_array_equal(nearest(points, centres, 2), cdist(points, centres).argmin(axis=1))

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from vmlmm import MLMM, Data
 from vmlmm._inference.holdings import Holdings
+from vmlmm._inference.shortcuts import Shortcuts
 from vmlmm._kernels import Phase
 from vmlmm._kernels.requests import EVERY_UNIT, ONE_PASS, Keep, Share, Steps
 from vmlmm._model.source import Source
@@ -70,11 +71,23 @@ def test_a_shortlist_holds_the_components_within_reach_of_a_units_best(crowd):
     np.testing.assert_allclose(short.counts, listed.T @ (1 / listed.sum(axis=1)), atol=1e-6)
 
 
+@pytest.mark.parametrize("df", [np.inf, 4.0])
+def test_a_shortlist_holds_the_same_under_a_fixed_covariance(df):
+    rng, labels = np.random.default_rng(0), np.arange(320) % 37
+    data = Data.from_matrix(rng.normal(size=(37, 6))[labels] + rng.normal(size=(320, 6)), X=np.eye(6))
+    engine = Source(data, MLMM(max_iter=2, tol=0)._settings()).engine
+    fit = engine.begin(df, np.eye(37)[labels])
+    q = engine.responsibilities(fit)
+    listed = q * (q >= 0.01 * q.max(axis=1, keepdims=True))
+    assert 0.02 < np.mean(listed > 0) < 0.8
+    np.testing.assert_allclose(one_pass(engine, fit, 0.01).counts, listed.T @ (1 / listed.sum(axis=1)))
+
+
 @given(crowds())
 @settings(max_examples=EXAMPLES // 4)
 def test_the_final_evidence_leaves_nothing_out(crowd):
     engine, fit = crowd
-    engine.least = 0.1
+    engine.shortcuts = Shortcuts(least=0.1)
     rough = engine.converge(fit.mixture, max_sweeps=1)
     prior = engine.everything.gating.log_prior(rough.mixture.delta)
     exact = one_pass(engine, rough, 0.0).bounds[0] + prior + engine.constant

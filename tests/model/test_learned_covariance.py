@@ -213,7 +213,7 @@ def test_a_continuum_is_divided_along_the_directions_in_which_it_varies_most(mon
         return sum((Y[pattern == j].sum(axis=0) ** 2).sum() / (pattern == j).sum() for j in range(6))
 
     tempered = MLMM(20, random_state=0).fit(Y)
-    monkeypatch.setattr("vmlmm._inference.covariance.learner.SURE", 0)
+    monkeypatch.setattr("vmlmm._inference.surveys.SURE", 0)
     assert explained(tempered) > 1.02 * explained(MLMM(20, random_state=0).fit(Y))
     assert np.diff(tempered.lower_bounds_).min() > -1e-6
 

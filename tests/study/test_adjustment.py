@@ -8,7 +8,8 @@ from scipy import stats
 import vmlmm
 from vmlmm import DataWarning, InputError
 from vmlmm._study.adjustment import block_columns, blocked_variation
-from vmlmm._study.prepared import Request, pose
+from vmlmm._study.options import StudyOptions
+from vmlmm._study.pipeline import prepare_study
 
 pytestmark = pytest.mark.filterwarnings("error::vmlmm.DataWarning")
 TIME = np.repeat(np.arange(4), 4)
@@ -33,7 +34,7 @@ def test_an_uneven_batch_is_announced_or_removed_without_the_time_course():
     with pytest.warns(DataWarning, match="'batch' is uneven over time.*--adjust batch"):
         vmlmm.build_data(table, samples=sheet, sample_checks=False)
     table.iloc[::3, 1] = np.nan
-    found = pose(Request(table=table, samples=sheet, adjust="batch")).study.matrix()
+    found = prepare_study(StudyOptions(table=table, samples=sheet, adjust="batch")).study.matrix()
     np.testing.assert_allclose(found, np.where(table.isna(), np.nan, clean), atol=1e-4)
 
 
@@ -41,7 +42,9 @@ def test_a_measured_quantity_has_a_linear_effect():
     _, sheet, clean = study(UNEVEN, noise=1e-6)
     rin = np.random.default_rng(1).uniform(6, 10, 16)
     table = pd.DataFrame(clean + np.outer(np.arange(200) / 100, rin - rin.mean()), columns=sheet["sample"])
-    found = pose(Request(table=table, samples=sheet.drop(columns="batch").assign(rin=rin), adjust=["rin"]))
+    found = prepare_study(
+        StudyOptions(table=table, samples=sheet.drop(columns="batch").assign(rin=rin), adjust=["rin"])
+    )
     np.testing.assert_allclose(found.study.matrix(), clean, atol=1e-4)
 
 
@@ -70,8 +73,8 @@ def test_a_saved_model_repeats_the_adjustment(tmp_path):
 def test_blocked_sums_of_squares_are_those_of_least_squares():
     table, sheet, _ = study(list("abcaabcbabccaabc"), n=12)
     table = table.mask(np.random.default_rng(2).random(table.shape) < 0.3)
-    raw = pose(Request(table=table, samples=sheet)).study
-    factors = pose(Request(table=table, samples=sheet, adjust="batch")).recipe.layout.factors
+    raw = prepare_study(StudyOptions(table=table, samples=sheet)).study
+    factors = prepare_study(StudyOptions(table=table, samples=sheet, adjust="batch")).recipe.layout.factors
     blocks = block_columns(factors, raw)
     for y, *found in zip(raw.matrix(), *blocked_variation(raw, blocks), strict=True):
         seen, fits = ~np.isnan(y), []
@@ -85,7 +88,7 @@ def test_blocked_sums_of_squares_are_those_of_least_squares():
 @pytest.mark.parametrize(("name", "adjust"), [("donor", None), ("replicate", None), ("batch", "batch")])
 def test_selection_is_blocked_on_donors_and_on_adjusted_columns(name, adjust):
     table, sheet, _ = study(list("abcd") * 4, name, n=1000)
-    kept = pose(Request(table=table, samples=sheet, adjust=adjust, fdr=0.05)).reasons == ""
+    kept = prepare_study(StudyOptions(table=table, samples=sheet, adjust=adjust, fdr=0.05)).reasons == ""
     assert kept[:200].all()
     assert kept[200:].sum() < 20
 
@@ -95,7 +98,7 @@ def test_the_prior_is_estimated_so_that_null_p_values_are_uniform(prior_df):
     rng = np.random.default_rng(0)
     values = rng.normal(size=(10_000, 8)) * np.sqrt(0.25 * prior_df / rng.chisquare(prior_df, (10_000, 1)))
     table = pd.DataFrame(values, columns=[f"t{t}_r{r}" for t in range(4) for r in (1, 2)])
-    prepared = pose(Request(table=table, fdr=1))
+    prepared = prepare_study(StudyOptions(table=table, fdr=1))
     selection = prepared.recipe.preparation.selection
     assert (selection.prior_df, selection.noise) == pytest.approx((prior_df, 0.25), rel=0.25)
     assert selection.pairing == "none"

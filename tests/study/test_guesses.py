@@ -9,7 +9,8 @@ from test_sample_description import describe
 
 import vmlmm
 from vmlmm import DataWarning, InputError
-from vmlmm._study.prepared import Request, pose
+from vmlmm._study.options import StudyOptions
+from vmlmm._study.pipeline import prepare_study
 from vmlmm._study.roles import Roles
 
 pytestmark = pytest.mark.filterwarnings("error::vmlmm.DataWarning")
@@ -19,7 +20,7 @@ def test_m_is_months_among_weeks_and_years_and_has_no_meaning_alone():
     assert describe(time=["1m", "6m", "1y"])["time"] == [1, 6, 12]
     assert describe(["s_2w", "s_3m", "s_1y"])["time"] == pytest.approx([2, 13.04, 52.18], abs=0.01)
     table = pd.DataFrame(np.eye(3), list("abc"), ["0m", "3m", "6m"])
-    assert pose(Request(table=table)).recipe.layout.clock.title("time") == "time (m)"
+    assert prepare_study(StudyOptions(table=table)).recipe.layout.clock.title("time") == "time (m)"
 
 
 @pytest.mark.parametrize(
@@ -89,7 +90,7 @@ def test_an_age_that_a_subject_keeps_is_not_the_time():
     columns = {"subject": list("aabb"), "age": [50, 50, 61, 61], "visit": [1, 2, 1, 2]}
     assert describe(**columns)["time"] == [1, 2, 1, 2]
     table = pd.DataFrame(columns | {"value": [0.1, 0.5, 0.2, 0.4]})
-    assert pose(Request(table=table, long=True)).recipe.layout.roles.time == "visit"
+    assert prepare_study(StudyOptions(table=table, long=True)).recipe.layout.roles.time == "visit"
     with pytest.raises(InputError, match=r"'age' never changes within a unit.*--time"):
         vmlmm.build_data(table.drop(columns="visit"), long=True)
 
@@ -183,4 +184,9 @@ def test_a_curve_has_no_band_where_its_condition_was_never_sampled(treatments):
 
 def test_a_wild_type_does_not_start_the_curve_of_a_mutant(experiment):
     sheet = experiment.sheet.query("condition == 'wt' or time > 0")
-    assert pose(Request(table=experiment.table[sheet["sample"]], samples=sheet)).recipe.design.starts == ()
+    assert (
+        prepare_study(
+            StudyOptions(table=experiment.table[sheet["sample"]], samples=sheet)
+        ).recipe.design.starts
+        == ()
+    )

@@ -3,14 +3,17 @@ import pandas as pd
 import pytest
 
 from vmlmm import DataWarning
-from vmlmm._study.prepared import Request, pose
+from vmlmm._study.options import StudyOptions
+from vmlmm._study.pipeline import prepare_study
 
 LABELS = ["none", "None", "ND", "nil", "missing", "?"]
 
 
 def with_covariate(experiment, values):
     covariates = pd.DataFrame({"x": np.resize(values, 90)}, experiment.table.index)
-    return pose(Request(table=experiment.table, samples=experiment.sheet, covariates=covariates))
+    return prepare_study(
+        StudyOptions(table=experiment.table, samples=experiment.sheet, covariates=covariates)
+    )
 
 
 @pytest.mark.parametrize("word", LABELS)
@@ -24,7 +27,7 @@ def test_a_word_that_can_be_a_label_names_a_category(experiment, word):
 def test_a_word_that_can_be_a_label_names_a_condition_or_a_point(experiment, word):
     sheet = experiment.sheet.replace({"wt": word})
     sheet["time"] = sheet["time"].map({0: word, 15: "early", 30: "middle", 60: "late", 120: "last"})
-    points = pose(Request(table=experiment.table, samples=sheet)).recipe.points
+    points = prepare_study(StudyOptions(table=experiment.table, samples=sheet)).recipe.points
     assert points[0] == (word, word)
     assert len(points) == 10
 

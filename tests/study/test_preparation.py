@@ -5,15 +5,16 @@ import pytest
 
 import vmlmm
 from vmlmm import DataWarning, InputError
-from vmlmm._study.prepared import Request, pose
+from vmlmm._study.options import StudyOptions
+from vmlmm._study.pipeline import prepare_study
 
 
 def prepare(table, sheet, **options):
-    return pose(Request(table=table, samples=sheet, **options))
+    return prepare_study(StudyOptions(table=table, samples=sheet, **options))
 
 
-def size_factors(problem, table):
-    scale = problem.recipe.preparation.counts
+def size_factors(prepared, table):
+    scale = prepared.recipe.preparation.counts
     found = dict(zip(scale.samples, scale.size_factors, strict=True))
     return np.array([found[name] for name in table.columns])
 
@@ -21,8 +22,8 @@ def size_factors(problem, table):
 def test_size_factors_are_the_median_of_ratios(counts):
     logs = np.log(counts.table[(counts.table > 0).all(axis=1)])
     expected = np.exp(logs.sub(logs.mean(axis=1), axis=0).median())
-    problem = prepare(counts.table, counts.sheet, counts=True)
-    np.testing.assert_allclose(size_factors(problem, counts.table), expected)
+    prepared = prepare(counts.table, counts.sheet, counts=True)
+    np.testing.assert_allclose(size_factors(prepared, counts.table), expected)
 
 
 def test_depths_are_found_when_every_gene_has_a_zero(counts, depths):
@@ -42,9 +43,9 @@ def test_the_transform_levels_the_variance_and_approaches_log2(counts):
 
 
 def test_counts_are_filtered_and_z_scored_by_default(counts):
-    problem = prepare(counts.table, counts.sheet, counts=True)
-    assert [reason.startswith("low counts") for reason in problem.reasons] == [False] * 290 + [True] * 10
-    values = problem.study.matrix()
+    prepared = prepare(counts.table, counts.sheet, counts=True)
+    assert [reason.startswith("low counts") for reason in prepared.reasons] == [False] * 290 + [True] * 10
+    values = prepared.study.matrix()
     np.testing.assert_allclose(values.mean(axis=1), 0, atol=1e-12)
     np.testing.assert_allclose(values.std(axis=1, ddof=1), 1)
 

@@ -8,7 +8,8 @@ import pytest
 
 import vmlmm
 from vmlmm import DataWarning, InputError
-from vmlmm._study.prepared import Request, pose
+from vmlmm._study.options import StudyOptions
+from vmlmm._study.pipeline import prepare_study
 
 pytestmark = pytest.mark.filterwarnings("error::vmlmm.DataWarning")
 
@@ -72,7 +73,7 @@ def test_ratios_to_the_first_sample_make_no_pile(experiment):
 
 
 def flags(table, sheet, **options):
-    checks = pose(Request(table=table, samples=sheet, **options)).sample_checks
+    checks = prepare_study(StudyOptions(table=table, samples=sheet, **options)).sample_checks
     return checks["flag"][checks["flag"] != ""].to_dict()
 
 
@@ -135,4 +136,13 @@ def test_one_long_unit_costs_memory_by_its_rows():
 @pytest.mark.parametrize(("n_times", "smooth"), [(250, False), (900, True)])
 def test_very_many_shared_times_take_a_spline(n_times, smooth):
     table = pd.DataFrame(np.random.default_rng(0).normal(size=(5, n_times))).add_prefix("t")
-    assert pose(Request(table=table)).recipe.design.is_smooth == smooth
+    assert prepare_study(StudyOptions(table=table)).recipe.design.is_smooth == smooth
+
+
+def test_the_many_samples_of_irregular_visits_are_listed_as_in_the_file():
+    rng = np.random.default_rng(0)
+    visits = pd.DataFrame(
+        {"id": np.arange(2400) % 400, "time": rng.random(2400), "value": rng.normal(size=2400)}
+    )
+    samples = prepare_study(StudyOptions(table=visits, long=True)).every_sample()
+    np.testing.assert_allclose(samples["time"].astype(float), visits["time"])

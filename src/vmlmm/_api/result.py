@@ -18,16 +18,16 @@ from vmlmm._results.frames import (
     probabilities_in_parts,
 )
 from vmlmm._results.groups import groups_frame
-from vmlmm._results.matching import MatchedSets, match_gene_sets
 from vmlmm._results.summary import summarize
 from vmlmm._results.unit_curves import unit_curves_frame
+from vmlmm._study.gene_sets import MatchedSets, match_gene_sets
 from vmlmm._study.notes import Notes
 from vmlmm._study.points import points_at, points_frame
-from vmlmm._study.sample_checks import check_samples
 from vmlmm._study.study import Time
 from vmlmm._table.gene_sets import GeneSetSource
 from vmlmm._utils.checks import band_level, whole_number
 from vmlmm._utils.choices import FigureFormat
+from vmlmm._utils.memory import return_freed_memory
 from vmlmm._utils.wording import listing
 from vmlmm.design import Design
 
@@ -177,8 +177,7 @@ class Result:
         `depth` is the sum of its counts. `agreement` is its correlation with the mean of its replicates, over
         centred units. `noise` is its distance from them, where 1 is typical. `flag` is "" for a sound sample.
         """
-        checks = self._clustering.prepared.sample_checks
-        return check_samples(self._clustering.study, None) if checks is None else checks.copy()
+        return self._clustering.prepared.every_sample()
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -288,6 +287,7 @@ class Result:
         figures : {"pdf", "svg", "png"}, optional
             Also write each figure as a file of this format.
         """
+        return_freed_memory()
         # The tables are written as the user holds them, with any columns that were added.
         # One of probabilities that was never asked for is made a few rows at a time.
         tables: dict[str, Iterable[pd.DataFrame]] = {}

@@ -5,19 +5,21 @@ import os
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
+from vmlmm._api.misfit import warn_of_autocorrelation
 from vmlmm._api.result import Result
 from vmlmm._data.data import Data
+from vmlmm._model.bootstrap import bootstrap
 from vmlmm._model.estimator import MLMM
-from vmlmm._results.clustering import Clustering, record_clustering, with_stability
-from vmlmm._results.matching import MatchedSets, match_gene_sets
-from vmlmm._results.misfit import warn_of_autocorrelation
-from vmlmm._study.covariates import Gating
-from vmlmm._study.prepared import PreparedStudy, Reading, Request, pose, pose_again
+from vmlmm._results.clustering import Clustering, record_clustering
+from vmlmm._study.covariates import GatingColumns
+from vmlmm._study.gene_sets import MatchedSets, match_gene_sets
+from vmlmm._study.options import StudyOptions, TableOptions
+from vmlmm._study.pipeline import apply_recipe, prepare_study
+from vmlmm._study.prepared import PreparedStudy
 from vmlmm._study.preprocessing import Scale
 from vmlmm._study.recipe import from_annex
 from vmlmm._study.schema import Zeros
-from vmlmm._study.sources import Source
-from vmlmm._table import Table
+from vmlmm._table import Table, TableSource
 from vmlmm._table.gene_sets import GeneSetSource
 from vmlmm._utils.checks import whole_number
 from vmlmm._utils.errors import InputError
@@ -43,9 +45,9 @@ class FollowUp(NamedTuple):
 
 
 def cluster(
-    table: Source,
+    table: TableSource,
     *,
-    samples: Source | None = None,
+    samples: TableSource | None = None,
     time: str | None = None,
     condition: str | Sequence[str] | None = None,
     replicate: str | None = None,
@@ -62,8 +64,8 @@ def cluster(
     fdr: float | None = None,
     scale: Scale | None = None,
     design: Design | None = None,
-    covariates: Source | None = None,
-    gating: Gating | None = None,
+    covariates: TableSource | None = None,
+    gating: GatingColumns | None = None,
     covariance: Literal["auto", "learned", "fixed"] = "auto",
     equal_variances: bool = False,
     autocorrelation: bool = False,
@@ -153,7 +155,7 @@ def cluster(
     follow_up = FollowUp(patterns, gene_sets, stability).checked()
     model = MLMM(random_state=0, covariance=covariance, equal_variances=equal_variances)
     model.set_params(**model_options)
-    request = Request(
+    request = StudyOptions(
         table=table,
         samples=samples,
         time=time,
@@ -180,7 +182,7 @@ def cluster(
     return run(request, model, follow_up)
 
 
-def build_data(table: Source, **options: Any) -> Data:
+def build_data(table: TableSource, **options: Any) -> Data:
     """Read and prepare a table as `cluster` does, and return it with its design, unfitted.
 
     Parameters
@@ -203,16 +205,16 @@ def build_data(table: Source, **options: Any) -> Data:
     >>> np.bincount(vmlmm.MLMM(random_state=0).fit_predict(data)).tolist()
     [30, 20]
     """
-    problem = pose(split_options(table, options)[0])
-    if n_left_out := len(problem.ids) - len(problem.study.ids):
-        reasons = "; ".join(dict.fromkeys(reason for reason in problem.reasons if reason))
-        problem.notes.warn(f"left out {n_left_out:,} of {len(problem.ids):,} units ({reasons})")
-    return problem.data()
+    prepared = prepare_study(split_options(table, options)[0])
+    if n_left_out := len(prepared.ids) - len(prepared.study.ids):
+        reasons = "; ".join(dict.fromkeys(reason for reason in prepared.reasons if reason))
+        prepared.notes.warn(f"left out {n_left_out:,} of {len(prepared.ids):,} units ({reasons})")
+    return prepared.data()
 
 
 def predict(
     model: Result | MLMM | str | os.PathLike[str],
-    table: Source,
+    table: TableSource,
     *,
     patterns: int | None = None,
     gene_sets: GeneSetSource | None = None,
@@ -256,16 +258,16 @@ def predict(
         model = model.model
     elif not isinstance(model, MLMM):
         raise InputError(f"model must be a Result, an MLMM or a path, not {type(model).__name__}")
-    return Result(assign(model, where, Reading(table=table, **options), follow_up))
+    return Result(assign(model, where, TableOptions(table=table, **options), follow_up))
 
 
-def split_options(table: Source | Table, options: dict[str, Any]) -> tuple[Request, MLMM, FollowUp]:
+def split_options(table: TableSource | Table, options: dict[str, Any]) -> tuple[StudyOptions, MLMM, FollowUp]:
     """Sort the arguments of `cluster` into the request, the model and what follows the fit."""
     others = dict(options)
-    own = {f.name: others.pop(f.name) for f in dataclasses.fields(Request) if f.name in others}
+    own = {f.name: others.pop(f.name) for f in dataclasses.fields(StudyOptions) if f.name in others}
     follow_up = FollowUp(*(others.pop(name, None) for name in FollowUp._fields)).checked()
     model = MLMM(random_state=0, covariance=own.pop("covariance", "auto")).set_params(**others)
-    return Request(table=table, covariance=_covariance_for(model), **own), model, follow_up
+    return StudyOptions(table=table, covariance=_covariance_for(model), **own), model, follow_up
 
 
 def _covariance_for(model: MLMM) -> str | None:
@@ -273,33 +275,46 @@ def _covariance_for(model: MLMM) -> str | None:
     return "fixed" if model._settings().is_papers else model.covariance
 
 
-def assign(model: MLMM, where: str, reading: Reading, follow_up: FollowUp) -> Clustering:
+def assign(model: MLMM, where: str, reading: TableOptions, follow_up: FollowUp) -> Clustering:
     """Predict with a model that messages call `where`."""
     recipe = from_annex(getattr(model, "_annex", {}), where)
-    prepared, patterns = pose_again(reading, recipe), follow_up.patterns or recipe.n_patterns
+    prepared, patterns = apply_recipe(reading, recipe), follow_up.patterns or recipe.n_patterns
     sets = follow_up.matched_sets(prepared)
     return record_clustering(prepared, model, patterns, fitted=False, gene_sets=sets)
 
 
-def run(request: Request, model: MLMM, follow_up: FollowUp) -> Result:
+def run(request: StudyOptions, model: MLMM, follow_up: FollowUp) -> Result:
     """Prepare, fit and refit. The gene sets are read first, so that a bad file costs no fit."""
-    problem = pose(request)
-    clustering = solve(problem, model, follow_up.patterns, follow_up.matched_sets(problem))
+    prepared = prepare_study(request)
+    clustering = fit_study(prepared, model, follow_up.patterns, follow_up.matched_sets(prepared))
     return Result(with_stability(clustering, follow_up.stability or 0))
 
 
-def solve(problem: PreparedStudy, model: MLMM, patterns: int | None, sets: MatchedSets | None) -> Clustering:
-    """Fit the model to a problem."""
-    model.fit(problem.data())
-    problem.notes.add(f"The covariance within a cluster is {model.covariance_}.")
+def fit_study(
+    prepared: PreparedStudy, model: MLMM, patterns: int | None, sets: MatchedSets | None
+) -> Clustering:
+    """Fit the model, and note what the user should know of the fit."""
+    model.fit(prepared.data())
+    prepared.notes.add(f"The covariance within a cluster is {model.covariance_}.")
     chose_one = model.n_components_ == 1 and model.n_components is None and model.max_components != 1
     if chose_one and model.covariance_ == "learned":
-        problem.notes.add(
+        prepared.notes.add(
             "The units vary as one population does. To divide them anyway, ask for a number of clusters."
         )
-    warn_of_autocorrelation(problem, model)
+    warn_of_autocorrelation(prepared, model)
     if not model.converged_:
-        problem.notes.warnings.append("the fit stopped before it had converged")
+        prepared.notes.warnings.append("the fit stopped before it had converged")
     if n_empty := model.n_components_ - len(set(model.labels_.tolist())):
-        problem.notes.warnings.append(f"{n_empty} of the {model.n_components_} clusters ended with no units")
-    return record_clustering(problem, model, patterns or model.n_patterns_, fitted=True, gene_sets=sets)
+        prepared.notes.warnings.append(f"{n_empty} of the {model.n_components_} clusters ended with no units")
+    return record_clustering(prepared, model, patterns or model.n_patterns_, fitted=True, gene_sets=sets)
+
+
+def with_stability(clustering: Clustering, n_refits: int) -> Clustering:
+    """The record of a fit, with the outcome of this many refits on resamples."""
+    if not n_refits:
+        return clustering
+    model = clustering.model
+    stability = bootstrap(
+        model, n_resamples=n_refits, patterns=clustering.n_patterns, random_state=model.random_state
+    )
+    return dataclasses.replace(clustering, stability=stability)

@@ -11,14 +11,16 @@ from typing import Any
 import pandas as pd
 
 from vmlmm._api.result import Result
-from vmlmm._api.workflow import FollowUp, assign, solve
+from vmlmm._api.workflow import FollowUp, assign, fit_study, with_stability
 from vmlmm._cli.arguments import MOST_REFITTED, REFITS
 from vmlmm._cli.console import Console
 from vmlmm._files.outputs import REPORT, check_outputs
 from vmlmm._files.tsv import write_tsv
 from vmlmm._model.estimator import MLMM
-from vmlmm._results.clustering import Clustering, with_stability
-from vmlmm._study.prepared import PreparedStudy, Reading, Request, pose
+from vmlmm._results.clustering import Clustering
+from vmlmm._study.options import StudyOptions, TableOptions
+from vmlmm._study.pipeline import prepare_study
+from vmlmm._study.prepared import PreparedStudy
 from vmlmm._utils.atomic import replacing
 from vmlmm._utils.errors import InputError
 from vmlmm._utils.wording import counted
@@ -26,7 +28,7 @@ from vmlmm.design import Design
 from vmlmm.simulate import paper_study
 
 
-def _pick(record: type[Reading], arguments: Namespace) -> dict[str, Any]:
+def _pick(record: type[TableOptions], arguments: Namespace) -> dict[str, Any]:
     return {field.name: getattr(arguments, field.name) for field in dataclasses.fields(record)}
 
 
@@ -44,14 +46,14 @@ def _check_outputs(arguments: Namespace, *also: str) -> None:
     )
 
 
-def _cluster(problem: PreparedStudy, model: MLMM, arguments: Namespace, console: Console) -> None:
-    sets = FollowUp(gene_sets=getattr(arguments, "gene_sets", None)).matched_sets(problem)
-    console.say(*problem.notes.remarks, *(sets.notes.remarks if sets else ()))
-    clustering = solve(problem, model, arguments.patterns, sets)
+def _cluster(prepared: PreparedStudy, model: MLMM, arguments: Namespace, console: Console) -> None:
+    sets = FollowUp(gene_sets=getattr(arguments, "gene_sets", None)).matched_sets(prepared)
+    console.say(*prepared.notes.remarks, *(sets.notes.remarks if sets else ()))
+    clustering = fit_study(prepared, model, arguments.patterns, sets)
     n_refits = arguments.stability
     if n_refits is None:
         has_report = not arguments.no_report and find_spec("matplotlib") is not None
-        n_refits = REFITS if has_report and len(problem.study.ids) <= MOST_REFITTED else 0
+        n_refits = REFITS if has_report and len(prepared.study.ids) <= MOST_REFITTED else 0
     if n_refits:
         console.say(f"Checking stability with {counted(n_refits, 'refit')}; --stability 0 skips this.")
         clustering = with_stability(clustering, n_refits)
@@ -75,10 +77,10 @@ def _fit(arguments: Namespace, console: Console) -> None:
     arguments.design = Design(
         X=arguments.mean, W=arguments.unit_effects, V=arguments.cluster_effects, error=arguments.error
     )
-    problem = pose(Request(**_pick(Request, arguments)))
-    if (arguments.clusters or 0) > len(problem.study.ids):
+    prepared = prepare_study(StudyOptions(**_pick(StudyOptions, arguments)))
+    if (arguments.clusters or 0) > len(prepared.study.ids):
         raise InputError(
-            f"--clusters {arguments.clusters} is more than the {len(problem.study.ids)} units to cluster"
+            f"--clusters {arguments.clusters} is more than the {len(prepared.study.ids)} units to cluster"
         )
     if arguments.checkpoint:
         Path(arguments.checkpoint).parent.mkdir(parents=True, exist_ok=True)
@@ -91,14 +93,14 @@ def _fit(arguments: Namespace, console: Console) -> None:
         n_init=arguments.n_init,
         checkpoint=arguments.checkpoint,
     )
-    _cluster(problem, model, arguments, console)
+    _cluster(prepared, model, arguments, console)
 
 
 def _predict(arguments: Namespace, console: Console) -> None:
     _check_outputs(arguments)
     model = MLMM.load(arguments.model).set_params(n_threads=arguments.threads)
     follow_up = FollowUp(arguments.patterns, arguments.gene_sets)
-    clustering = assign(model, arguments.model, Reading(**_pick(Reading, arguments)), follow_up)
+    clustering = assign(model, arguments.model, TableOptions(**_pick(TableOptions, arguments)), follow_up)
     console.say(*clustering.notes.remarks)
     _finish(clustering, arguments, console)
 
@@ -123,7 +125,7 @@ def _demo(arguments: Namespace, console: Console) -> None:
         f"Simulated {len(values)} cell-cycle genes in {len(set(study.labels))} clusters. Now running:",
         f"  vmlmm fit {table} --samples {sheet} --seed {arguments.seed} --out {arguments.out}",
     )
-    _cluster(pose(Request(table=table, samples=sheet)), _model(arguments), arguments, console)
+    _cluster(prepare_study(StudyOptions(table=table, samples=sheet)), _model(arguments), arguments, console)
 
 
 COMMANDS = {"fit": _fit, "predict": _predict, "demo": _demo}

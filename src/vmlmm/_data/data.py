@@ -4,7 +4,6 @@ import copy
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,9 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from vmlmm._kernels.ragged import group_equal, unit_keys
-from vmlmm._utils.arrays import Bools, Floats, Int32s, Ints, spans, starts, thinned
-from vmlmm._utils.checks import check_values, matrix, numbers
+from vmlmm._utils.arrays import Bools, Floats, Int32s, Ints, spans, starts
+from vmlmm._utils.blocks import in_blocks, rows_in_cache
+from vmlmm._utils.checks import check_values, is_moderate, matrix, numbers
 from vmlmm._utils.errors import InputError
 
 MAX_WIDTH = 1000  # each component holds dense matrices of this order
@@ -187,6 +187,7 @@ class Data:
     _masks: Bools | None = None  # and the columns that each schedule observes
     _samples: list[str] | None = None  # for a table, the names by which a model knows its samples again
     _series: Series | None = None
+    _order: Ints | None = None  # once `_by_value` has found it
     _bare = False  # the user gave no design
 
     def __init__(
@@ -249,30 +250,46 @@ class Data:
 
         X, W, V and `blocks` have a row per sample. The index of a DataFrame is the default for `ids`.
         """
+        return cls._from_matrix(Y, (X, W, V, blocks), U, ids, 1)
+
+    @classmethod
+    def _on_grid(cls, Y: ArrayLike, grid: Rows, n_threads: int = 1) -> "Data":
+        return cls._from_matrix(Y, (grid.X, grid.W, grid.V, grid.blocks), None, None, n_threads)
+
+    @classmethod
+    def _from_matrix(
+        cls,
+        Y: ArrayLike,
+        design: tuple[object, object, object, object],
+        U: ArrayLike | None,
+        ids: ArrayLike | None,
+        n_threads: int,
+    ) -> "Data":
         self = cls.__new__(cls)
-        values = checked_matrix(Y)
-        self._columns = column_names(Y)
+        values, columns = checked_matrix(Y), column_names(Y)
         if ids is None and isinstance(Y, pd.DataFrame):
             ids = Y.index.to_numpy()
         self._describe_units(len(values), U, ids)
-        check_values(
-            values,
-            "Y",
-            lambda i, j: f"{self._name(i)}, column {self._columns[j] if self._columns else j}",
-            missing=True,
-        )
-        self._grid, self._rows = Rows.checked(X, W, V, blocks, values.shape[1], "sample").distinct()
-        observed = ~np.isnan(values)
-        schedule, first = _distinct_masks(observed)
-        masks = self._masks = observed[first]
-        sizes = masks.sum(axis=1)
+        (n, m), self._columns = values.shape, columns
+        size = 8 * rows_in_cache(m)
+        if all(in_blocks(lambda rows: is_moderate(values[rows]), n, size, n_threads)):
+            y, schedule, masks = np.empty((n, m)), np.zeros(n, np.int32), np.ones((1, m), bool)
+            in_blocks(lambda rows: np.copyto(y[rows], values[rows]), n, size, n_threads)
+        else:
+            check_values(
+                values,
+                "Y",
+                lambda i, j: f"{self._name(i)}, column {columns[j] if columns else j}",
+                missing=True,
+            )
+            observed = ~np.isnan(values)
+            schedule, first = _distinct_masks(observed)
+            y, masks = values[observed], observed[first]
+        self._grid, self._rows = Rows.checked(*design, m, "sample").distinct()
+        self._masks, sizes = masks, masks.sum(axis=1)
         self._schedules = Schedules(schedule, starts(sizes), np.broadcast_to(self._grid, masks.shape)[masks])
-        self._hold(values.flatten() if masks.all() else values[observed], starts(sizes[schedule]))
+        self._hold(y.ravel(), starts(sizes[schedule]))
         return self
-
-    @classmethod
-    def _on_grid(cls, Y: ArrayLike, grid: Rows) -> "Data":
-        return cls.from_matrix(Y, X=grid.X, W=grid.W, V=grid.V, blocks=grid.blocks)
 
     def _describe_units(self, n: int, U: ArrayLike | None, ids: ArrayLike | None) -> None:
         self.ids = self.U = None
@@ -322,9 +339,10 @@ class Data:
         counts = np.bincount(schedules.rows, np.repeat(uses, np.diff(schedules.start)), len(self._rows.X))
         return counts.astype(np.float64)
 
-    @cached_property
-    def _order(self) -> Ints:
+    def _by_value(self, n_threads: int = 1) -> Ints:
         """The observed units, grouped by schedule, in an order that their values alone decide."""
+        if self._order is not None:
+            return self._order
         schedules, rng = self._schedules, np.random.default_rng(0)
         rows = self._rows
         row_key = rows.curve(rng.normal(size=rows.n_means)) + rows.W @ rng.normal(size=rows.W.shape[1])
@@ -336,13 +354,15 @@ class Data:
             schedules.rows,
             row_key,
             rng.normal(size=97),
+            n_threads,
         )
         if self.U is not None:
             key += self.U @ rng.normal(size=self.U.shape[1])
         order = np.argsort(skew)
         if (np.diff(skew[order]) == 0).any():
             order = np.lexsort((key, skew))
-        return self._grouped(order)
+        self._order = self._grouped(order)
+        return self._order
 
     def _grouped(self, order: Ints) -> Ints:
         """The observed units, by schedule. Schedules, and units within one, come as they do in `order`."""
@@ -367,14 +387,10 @@ class Data:
         """The design row of each observation."""
         return self._schedules.rows[spans(self._schedules.start, self._schedules.of_unit)[1]]
 
-    def _some(self, size: int) -> Ints:
-        """At most about this many units, spread evenly through `_order`."""
-        return thinned(self._order, size)
-
     def _take(self, units: Ints) -> "Data":
         """The chosen units, which may repeat, on the same design rows."""
         other = copy.copy(self)
-        vars(other).pop("_order", None)
+        other._order = None
         pointer, places = spans(self.indptr, units)
         used, schedule = np.unique(self._schedules.of_unit[units], return_inverse=True)
         start, rows = spans(self._schedules.start, used)

@@ -27,12 +27,12 @@ def rows_are_centred(Y: Floats) -> bool:
     return bool(means.std() <= 2e-3 * np.nanstd(some - means[:, None]))
 
 
-def for_fitting(data: Data | ArrayLike) -> Data:
+def for_fitting(data: Data | ArrayLike, n_threads: int = 1) -> Data:
     if isinstance(data, Data):
         return data
     values = checked_matrix(data)
     grid = default_rows(values.shape[1], centred=rows_are_centred(values))
-    return _bare(data if isinstance(data, pd.DataFrame) else values, grid)
+    return _bare(data if isinstance(data, pd.DataFrame) else values, grid, n_threads)
 
 
 def for_prediction(data: Data | ArrayLike, grid: Rows | None, columns: list[str] | None) -> Data:
@@ -57,7 +57,7 @@ def for_prediction(data: Data | ArrayLike, grid: Rows | None, columns: list[str]
     return _bare(data, grid)
 
 
-def _bare(Y: ArrayLike, grid: Rows) -> Data:
-    data = Data._on_grid(Y, grid)
+def _bare(Y: ArrayLike, grid: Rows, n_threads: int = 1) -> Data:
+    data = Data._on_grid(Y, grid, n_threads)
     data._bare = True
     return data

@@ -63,7 +63,10 @@ def pictures(clustering: Clustering) -> list[Picture]:
     return [picture for wanted, picture in candidates if wanted]
 
 
-def render_picture(picture: Picture, clustering: Clustering, kind: FigureFormat, dpi: int = 300) -> Rendering:
+def render_picture(
+    picture: Picture, clustering: Clustering, kind: FigureFormat, *, for_browser: bool = False
+) -> Rendering:
+    """A browser enlarges an image with sharp edges. Other readers may blur it, and get it at 300 dpi."""
     from matplotlib.figure import Figure
     from matplotlib.style import context
 
@@ -77,6 +80,9 @@ def render_picture(picture: Picture, clustering: Clustering, kind: FigureFormat,
             warnings.filterwarnings("ignore", NO_FONT)
         figure = Figure()
         picture.draw(clustering, figure=figure)
-        dots = min(dpi, 15_000 / figure.get_figheight())
+        for axes in figure.axes if for_browser else ():
+            for image in axes.images:
+                image.set_interpolation("none")
+        dots = min(150 if for_browser else 300, 15_000 / figure.get_figheight())
         figure.savefig(file, format=kind, dpi=dots, metadata=_METADATA[kind])
     return Rendering(file.getvalue(), figure.get_figwidth())

@@ -18,6 +18,7 @@ from vmlmm._utils.atomic import replacing, replacing_together
 from vmlmm._utils.choices import FORMATS, FigureFormat
 from vmlmm._utils.errors import InputError
 from vmlmm._utils.extras import MissingExtraError, require
+from vmlmm._utils.memory import return_freed_memory
 
 MODEL, REPORT, SUMMARY = "model.npz", "report.html", "summary.json"
 _ALWAYS = ("clusters", "probabilities", "pattern_probabilities", "curves", "pattern_curves", "group_summary")
@@ -26,7 +27,7 @@ _OPTIONAL = {"enrichment": b"level\tgroup\tterm\t", "effects": b"kind\tcovariate
 TABLES = (*_ALWAYS, *_OPTIONAL)
 _FILES = (*(f"{name}.tsv" for name in _ALWAYS), SUMMARY, MODEL, REPORT)
 
-Tables = Mapping[str, Iterable[pd.DataFrame]]  # each in runs of its rows
+TableParts = Mapping[str, Iterable[pd.DataFrame]]  # each in runs of its rows
 
 
 def check_outputs(
@@ -57,7 +58,7 @@ def check_outputs(
 
 def write_result(
     clustering: Clustering,
-    tables: Tables,
+    tables: TableParts,
     folder: str | os.PathLike[str],
     *,
     overwrite: bool,
@@ -88,17 +89,18 @@ def write_result(
 
 
 def _write_report(clustering: Clustering, path: Path) -> bool:
+    return_freed_memory()
     try:
         page = render_report(clustering)
     except MissingExtraError as error:
         warnings.warn(f"{REPORT} was skipped: {error}", stacklevel=4)
         return False
     with replacing(path / REPORT) as file:
-        file.write(page.encode(errors="backslashreplace"))
+        file.writelines(piece.encode(errors="backslashreplace") for piece in page)
     return True
 
 
-def _remove_outdated(path: Path, tables: Tables) -> None:
+def _remove_outdated(path: Path, tables: TableParts) -> None:
     """Remove the optional files of an earlier run, which describe other clusters."""
     for name in FILE_NAMES:
         if (path / name).is_file():
@@ -112,7 +114,7 @@ def _remove_outdated(path: Path, tables: Tables) -> None:
                 table.unlink()
 
 
-def _write_together(clustering: Clustering, tables: Tables, path: Path) -> None:
+def _write_together(clustering: Clustering, tables: TableParts, path: Path) -> None:
     # Every file is whole on disk before the first takes its place, so a full disk leaves the earlier set.
     names = [*(f"{name}.tsv" for name in tables), SUMMARY, *[MODEL] * clustering.fitted]
     with replacing_together([path / name for name in names], name=path) as drafts:

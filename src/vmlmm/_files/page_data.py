@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from vmlmm._results.annotations import annotations_of, is_long, symbol_column
 from vmlmm._results.clustering import LEVELS, Clustering
 from vmlmm._results.frames import curves_frame
+from vmlmm._study.annotations import annotations_of, is_long, symbol_column
 from vmlmm._utils.arrays import Ints
 from vmlmm.plot._content import drawing_points, thin, time_axis, value_title
 from vmlmm.plot._figures import COLOURS
@@ -119,4 +119,4 @@ def _places(axis: TimeAxis, points: pd.DataFrame) -> dict[str, Any]:
 
 def _packed(values: ArrayLike, kind: str) -> dict[str, str]:
     """An array as base64, which is smaller and quicker to read than a list of numbers."""
-    return {"kind": kind, "base64": base64.b64encode(np.asarray(values, f"<{kind}").tobytes()).decode()}
+    return {"kind": kind, "base64": base64.b64encode(np.ascontiguousarray(values, f"<{kind}").data).decode()}

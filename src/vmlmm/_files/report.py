@@ -1,7 +1,10 @@
 """report.html: one page that holds its own data, script and pictures. Its text is in templates/."""
 
 import base64
+import gc
 import hashlib
+import json
+from collections.abc import Iterator
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -12,10 +15,10 @@ from vmlmm._files.figures import pictures, render_picture
 from vmlmm._files.page_data import page_data
 from vmlmm._files.prose import methods, reworded
 from vmlmm._files.sections import further_tables, sample_table
-from vmlmm._results.annotations import is_long
 from vmlmm._results.clustering import CORE_PROBABILITY, LEVELS, Clustering
 from vmlmm._results.enrichment import SIGNIFICANT, top_terms
 from vmlmm._results.groups import STABLE, UNSTABLE, groups_frame
+from vmlmm._study.annotations import is_long
 from vmlmm._utils.extras import require
 from vmlmm._utils.wording import counted
 from vmlmm._version import __version__
@@ -24,11 +27,12 @@ from vmlmm.plot._figures import nth_colour
 
 _TEMPLATES = Path(__file__).with_name("templates")
 _MOST_TERMS = 15
+_PIECE = 2**16  # characters
 _PIXELS = 100  # to an inch of a figure
 
 
-def render_report(clustering: Clustering) -> str:
-    """The page, as text."""
+def render_report(clustering: Clustering) -> Iterator[str]:
+    """The page, as pieces of text."""
     require("matplotlib", extra="plot", purpose="it")
     import jinja2
 
@@ -39,10 +43,14 @@ def render_report(clustering: Clustering) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    environment.filters |= {"shown": _shown, "counted": counted, "colour": nth_colour}
+    environment.filters |= {
+        "shown": _shown,
+        "counted": counted,
+        "colour": nth_colour,
+        "json_pieces": _json_pieces,
+    }
     environment.tests["missing"] = pd.isna
-    return environment.get_template("report.html").render(_content(clustering))
+    return environment.get_template("report.html").generate(_content(clustering))
 
 
 def _content(clustering: Clustering) -> dict[str, Any]:
@@ -84,10 +92,18 @@ def _figures(clustering: Clustering) -> list[dict[str, Any]]:
     figures: list[dict[str, Any]] = []
     for picture in pictures(clustering):
         if picture.name != "clusters" or not any(figure["name"] == "patterns" for figure in figures):
-            content, inches = render_picture(picture, clustering, "svg", dpi=150)
+            content, inches = render_picture(picture, clustering, "svg", for_browser=True)
+            gc.collect()  # a figure is full of cycles
             source = base64.b64encode(content).decode()
             figures.append(picture._asdict() | {"source": source, "width": round(inches * _PIXELS)})
     return figures
+
+
+def _json_pieces(data: dict[str, Any]) -> Iterator[str]:
+    """JSON that cannot end its script element. Jinja's `tojson` would hold several copies of the whole."""
+    for piece in json.JSONEncoder(separators=(",", ":"), allow_nan=False).iterencode(data):
+        for start in range(0, len(piece), _PIECE):
+            yield piece[start : start + _PIECE].replace("<", "\\u003c")
 
 
 def _shown(value: Any) -> str:

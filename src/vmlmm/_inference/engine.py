@@ -10,36 +10,33 @@ import numpy as np
 from vmlmm._inference.gating import Gating, Point
 from vmlmm._inference.holdings import Holdings
 from vmlmm._inference.runs import Drawn, Fit, PartialScope, Scope, Task, draw, part_of
-from vmlmm._inference.surveys import Survey
+from vmlmm._inference.shortcuts import NEGLIGIBLE, Shortcuts
+from vmlmm._inference.surveys import Survey, survey
 from vmlmm._inference.sweeper import Mixture, Sweeper, kept
-from vmlmm._kernels import MOST_UNLISTED, GateUpdate, Phase, sweeps
+from vmlmm._kernels import GateUpdate, Phase, sweeps
 from vmlmm._kernels.requests import Keep, Share, Steps, Stop
 from vmlmm._utils.arrays import Floats, Ints, even_width, thinned
-from vmlmm._utils.blocks import in_blocks
+from vmlmm._utils.blocks import on_threads
 from vmlmm._utils.errors import InputError
 
-NO_MASS = 1e-3  # a partial run passes over units that its components hold less of
-NO_MASS_IN_A_CROWD = 0.02
-CROWD = 48  # components; among fewer, haste would save little
-VAST, ROUGH = 5e6, 1e-3  # among so many responsibilities, the share that is always passed over
 AT_ONCE = 64  # jobs, so that each makes several sweeps while its units are in cache
+SCOPES_ON_THREADS = 100_000  # units, from which that pays
 
 
 class Engine:
     """Sweeps over units in this process. `plain` keeps to the paper's steps, and keeps q with every fit.
 
-    `constant` is added to the bound of every run over all the units. `least` is the lowest `least_share`.
-    If `hasty`, moves among many components are rougher, and fewer.
+    `constant` is added to the bound of every run over all the units.
     """
 
-    constant, least, hasty = 0.0, 1e-15, False
+    constant, shortcuts = 0.0, Shortcuts()
 
     def __init__(self, sweeper: Sweeper, max_iter: int, tol: float, *, plain: bool) -> None:
         self.sweeper, self.stop = sweeper, Stop(max_iter, relative=tol)
         self.plain = plain or not sweeper.family.collapsed
         self.n_observations = sweeper.units.n_observations
         self.everything = Scope(sweeper, self._gating(None, None), len(sweeper.units))
-        self._last: tuple[Mixture, Floats | None, Holdings] | None = None
+        self._last: tuple[Mixture, Holdings] | None = None
 
     @property
     def _floor(self) -> float:
@@ -50,14 +47,11 @@ class Engine:
         """The gain of a sweep below which a run has converged."""
         return self.stop.relative * max(abs(fit.bounds[-1] - self.constant), self._floor)
 
-    def crowded(self, fit: Fit) -> bool:
-        return self.hasty and fit.k > CROWD
-
     def least_share(self, k: int) -> float:
-        """Of a unit's highest responsibility: a sweep of so many components passes over those with less."""
-        if k <= MOST_UNLISTED or self.plain or self.sweeper.gated:
-            return 0.0
-        return max(self.least, ROUGH if k * self.everything.size >= VAST else 0.0)
+        """See `Shortcuts`. The paper's steps and those of IRLS need every responsibility."""
+        return (
+            0.0 if self.plain or self.sweeper.gated else self.shortcuts.least_share(k, self.everything.size)
+        )
 
     def _gating(self, index: Ints | None, mass: Floats | None) -> Gating:
         sweeper, covariates = self.sweeper, None
@@ -99,14 +93,14 @@ class Engine:
 
     def exact(self, fit: Fit) -> Fit:
         """The fit with its last bound and its evidence from a pass that leaves no component out."""
-        if self.least_share(fit.k) <= Engine.least:
+        if self.least_share(fit.k) <= NEGLIGIBLE:
             return fit
         mixture = fit.mixture
         bound = self._exact_bound(mixture) + self.constant + self.everything.gating.log_prior(mixture.delta)
         return replace(fit, bounds=(*fit.bounds[:-1], bound), evidence=fit.evidence + bound - fit.bounds[-1])
 
     def _exact_bound(self, mixture: Mixture) -> float:
-        return float(self.sweeper.once(mixture).bounds[0])
+        return self.sweeper.bound(mixture)
 
     def evaluate(self, mixture: Mixture, q: Floats) -> Fit:
         """The evidence of a state as it stands, with the gating at its mode."""
@@ -231,27 +225,30 @@ class Engine:
         return self.sweeper.responsibilities(fit.mixture) if fit.q is None else fit.q
 
     def holdings(self, fit: Fit) -> Holdings:
-        if self._last is None or self._last[0] is not fit.mixture or self._last[1] is not fit.q:
+        """Of a fit that keeps no q."""
+        if self._last is None or self._last[0] is not fit.mixture:
             self.release()
-            found = (
-                Holdings.under(fit.mixture, self.sweeper, self.least_held(fit))
-                if fit.q is None
-                else Holdings.of(fit.q)
-            )
-            self._last = fit.mixture, fit.q, found
-        return self._last[2]
+            least = self.shortcuts.least_held(fit.k, self.everything.size)
+            self._last = fit.mixture, Holdings.under(fit.mixture, self.sweeper, least)
+        return self._last[1]
 
     def release(self) -> None:
         """Let go of the last fit's holdings, before other large arrays are made."""
         self._last = None
 
-    def scope(self, fit: Fit, active: Sequence[int]) -> PartialScope:
-        """The units in which these components have mass, with all other components frozen."""
-        if fit.q is None:
-            index, mass = self.holdings(fit).held(active, self.least_mass(fit))
+    def scopes(self, fit: Fit, groups: Sequence[Sequence[int]]) -> list[PartialScope]:
+        """For each group of components, the units in which they have mass. All others are frozen."""
+        least, q = self.shortcuts.least_mass(fit.k), fit.q
+        if q is None:
+            holdings = self.holdings(fit)
+            threads = self.sweeper.n_threads if self.everything.size >= SCOPES_ON_THREADS else 1
+            held = on_threads(lambda active: holdings.held(active, least), groups, threads)
         else:
-            mass = fit.q[:, list(active)].sum(axis=1)
-            index, mass = np.flatnonzero(mass > NO_MASS), mass[mass > NO_MASS]
+            masses = (q[:, list(active)].sum(axis=1) for active in groups)
+            held = [(np.flatnonzero(mass > least), mass[mass > least]) for mass in masses]
+        return [self._scope(fit, active, *units) for active, units in zip(groups, held, strict=True)]
+
+    def _scope(self, fit: Fit, active: Sequence[int], index: Ints, mass: Floats) -> PartialScope:
         frozen = None
         if not self.sweeper.family.collapsed and self.sweeper.structure.rows.W.shape[1]:
             others = self.responsibilities(fit)[index]
@@ -260,23 +257,17 @@ class Engine:
         gating = self._gating(index, mass)
         return PartialScope(self.sweeper, gating, len(index), fit, tuple(active), index, mass, frozen)
 
-    def least_held(self, fit: Fit) -> float:
-        return self.least if self.crowded(fit) else Engine.least
-
-    def least_mass(self, fit: Fit) -> float:
-        return NO_MASS_IN_A_CROWD if self.crowded(fit) else NO_MASS
-
     def draw(
         self, scopes: Sequence[PartialScope], size: int, n_worst: int, seeds: Sequence[int]
     ) -> list[Drawn]:
         """From each scope, a fair sample of about this size, and the members that fit worst."""
 
-        def one(number: slice) -> Drawn:
-            scope, rng = scopes[number.start], np.random.default_rng(seeds[number.start])
+        def one(seeded: tuple[PartialScope, int]) -> Drawn:
+            scope, rng = seeded[0], np.random.default_rng(seeded[1])
             places, lot, misfit = draw(scope, size / scope.size, n_worst, rng)
             return Drawn(self.part(scope, places), scope.size, lot, misfit > -np.inf)
 
-        return in_blocks(one, len(scopes), 1, self.sweeper.n_threads) if scopes else []
+        return on_threads(one, list(zip(scopes, seeds, strict=True)), self.sweeper.n_threads)
 
     def part(self, scope: PartialScope, places: Ints, weights: Floats | float = 1.0) -> PartialScope:
         """Some units of a scope in this process, each counted so many times."""
@@ -287,7 +278,7 @@ class Engine:
         )
 
     def survey(self, fit: Fit) -> Survey:
-        return self.holdings(fit).survey
+        return self.holdings(fit).survey if fit.q is None else survey(fit.q)
 
     def misfit(self, fit: Fit) -> Floats:
         return self.sweeper.misfit(fit.mixture)

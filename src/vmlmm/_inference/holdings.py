@@ -14,9 +14,6 @@ from vmlmm._kernels.ragged import columns_above
 from vmlmm._kernels.requests import Keep
 from vmlmm._utils.arrays import Floats, Int32s, Ints
 
-MANY = 1e7  # responsibilities, from which on those below SMALL are never kept
-SMALL = 1e-4
-
 
 @dataclass(frozen=True)
 class Holdings:
@@ -27,7 +24,7 @@ class Holdings:
     survey: Survey
 
     @classmethod
-    def of(cls, q: Floats, least: float = 0.0, first: int = 0) -> "Holdings":
+    def of(cls, q: Floats, least: float, first: int) -> "Holdings":
         """Of the units from the `first` on, less the responsibilities up to `least`."""
         start, units, values = columns_above(q, least)
         units += first
@@ -37,7 +34,6 @@ class Holdings:
     @classmethod
     def under(cls, mixture: Mixture, sweeper: Sweeper, least: float) -> "Holdings":
         """From one pass."""
-        least = max(least, SMALL) if len(sweeper.units) * mixture.k > MANY else least
         parts = sweeper.in_blocks(
             mixture, Keep(responsibilities=True), lambda rows, job: cls.of(kept(job), least, rows.start)
         )

@@ -4,6 +4,7 @@ import numpy as np
 
 from vmlmm._kernels import sweeps
 from vmlmm._utils.arrays import Floats, Ints, even_width, thinned
+from vmlmm._utils.blocks import on_threads
 
 SEEDED = 4500  # points, at most about, among which the first centres are chosen
 
@@ -32,27 +33,6 @@ def lloyd(
     return centres[:, : points.shape[1]], explained
 
 
-def spread_out(points: Floats, weights: Floats, k: int, rng: np.random.Generator, starts: int) -> Floats:
-    """Starts (starts, k, width) of greedy k-means++: each is the best of a few drawn by their distance."""
-    lengths, lots, each = (points**2).sum(axis=1), rng.random((starts, k, 4)), np.arange(starts)
-    extended = np.vstack([-2 * points.T, lengths, np.ones(len(points))])
-    with_lengths = np.column_stack([points, np.ones(len(points)), lengths])
-    distances = np.tile(((points - weights @ points / weights.sum()) ** 2).sum(axis=1), (starts, 1))
-    chosen = np.empty((starts, k), np.int64)
-    for number in range(k):
-        odds = np.cumsum(weights * distances, axis=1)
-        drawn = np.array(
-            [row.searchsorted(lot * row[-1]) for row, lot in zip(odds, lots[:, number], strict=True)]
-        )
-        drawn = np.minimum(drawn, len(points) - 1)
-        after = (with_lengths[drawn.ravel()] @ extended).reshape(starts, 4, -1)
-        if number:
-            np.minimum(after, distances[:, None], out=after)
-        best = (after @ weights).argmin(axis=1)
-        chosen[:, number], distances = drawn[each, best], np.maximum(after[each, best], 0)
-    return np.asarray(points[chosen])
-
-
 def kmeans(
     points: Floats,
     weights: Floats,
@@ -63,9 +43,15 @@ def kmeans(
     n_threads: int = 1,
 ) -> Floats:
     """The best centres from several starts. There may be fewer than k."""
-    some, their_weights = (thinned(each, max(SEEDED, 8 * k)) for each in (points, weights))
-    first = spread_out(some, their_weights, k, rng, starts)
-    found = (lloyd(points, weights, centres, steps, n_threads) for centres in first)
+    some, their_weights = (thinned(each, max(SEEDED, 8 * k)).astype(np.float64) for each in (points, weights))
+    even, lengths = _even(some), np.einsum("ij,ij->i", some, some)
+    to_mean = ((some - their_weights @ some / their_weights.sum()) ** 2).sum(axis=1)
+
+    def from_seeds(lots: Floats) -> tuple[Floats, float]:
+        seeds = sweeps.seed_centres(even, their_weights, lengths, to_mean, lots)
+        return lloyd(points, weights, some[seeds], steps, n_threads if starts == 1 else 1)
+
+    found = on_threads(from_seeds, list(rng.random((starts, k, 4))), n_threads)
     return max(found, key=lambda pair: pair[1])[0]
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vmlmm._inference.gating import Gating
-from vmlmm._inference.sweeper import Mixture, Sweeper
+from vmlmm._inference.sweeper import Mixture, Sweeper, finish
 from vmlmm._kernels import sweeps
 from vmlmm._kernels.requests import EVERY_UNIT, Keep, Share, Stop, WhitenedSums
 from vmlmm._utils.arrays import Bools, Floats, Ints
@@ -49,10 +49,6 @@ class PartialScope(Scope):
         """The active components."""
         return part_of(self.base.mixture, self.active)
 
-    def inspect(self, keep: Keep) -> sweeps.Job:
-        """A pass that asks the active components about each unit."""
-        return self.sweeper.integrated(self.mixture, keep, Share(self.index), n_threads=1)
-
     def excess(self, distance: Floats) -> Floats:
         """How far each unit's Δ lies above what is expected, in a scale common to units of any length."""
         sizes = self.sweeper.units.sizes[self.sweeper.units.schedule[self.index]]
@@ -92,6 +88,13 @@ class Fit:
         return self.mixture.k
 
 
+def inspect(scopes: Sequence[PartialScope], keep: Keep, n_threads: int = 1) -> list[sweeps.Job]:
+    """For each scope, a pass that asks its active components about each unit."""
+    jobs = [scope.sweeper.integrating(scope.mixture, keep, Share(scope.index), 1) for scope in scopes]
+    finish(jobs, n_threads)
+    return jobs
+
+
 def part_of(mixture: Mixture, components: Sequence[int]) -> Mixture:
     rows = np.array(components, np.intp)
     return Mixture(mixture.parameters.take(rows, axis=0), mixture.delta.take(rows, axis=0), mixture.df)
@@ -118,7 +121,7 @@ def draw(
     """
     lot, badness = rng.random(len(scope.index)), np.full(len(scope.index), -np.inf)
     if n_worst:
-        misfit = (scope.mass > 0.3) * scope.excess(scope.inspect(Keep(report=True)).report.distance)
+        misfit = (scope.mass > 0.3) * scope.excess(inspect([scope], Keep(report=True))[0].report.distance)
         worst = np.argpartition(-misfit, n_worst)[:n_worst] if len(misfit) > n_worst else slice(None)
         badness[worst] = misfit[worst]
     places = np.flatnonzero((lot < fraction) | (badness > -np.inf))

@@ -27,9 +27,9 @@ class Survey:
     sketch: Floats
 
     @property
-    def sureness(self) -> float:
-        """How often two draws of a unit's component agree."""
-        return float(self.overlap.trace() / self.members.sum())
+    def is_continuum(self) -> bool:
+        """Whether the components run into each other."""
+        return bool(self.overlap.trace() / self.members.sum() < SURE)
 
     def __add__(self, other: "Survey") -> "Survey":
         return Survey(self.overlap + other.overlap, self.members + other.members, self.sketch + other.sketch)

@@ -90,13 +90,15 @@ class Sweeper:
         stop: Stop = ONE_PASS,
         *,
         least: float = 0.0,
-        n_threads: int | None = None,
     ) -> sweeps.Job:
         """A finished job that leaves the components as they are."""
-        job = self.job(self.start(mixture, q), share, Steps(learn=False, least=least), stop, keep, n_threads)
-        while job.phase != Phase.DONE:
-            sweeps.run_jobs([job], self.n_threads)
+        job = self.job(self.start(mixture, q), share, Steps(learn=False, least=least), stop, keep)
+        finish([job])
         return job
+
+    def bound(self, mixture: Mixture) -> float:
+        """From a pass that leaves no component out, and without the gating's prior."""
+        return float(self.once(mixture).bounds[0])
 
     def in_blocks(self, mixture: Mixture, keep: Keep, read: Callable[[slice, sweeps.Job], T]) -> list[T]:
         """What `read` makes of an exact pass of the collapsed family over each block of the units."""
@@ -109,8 +111,7 @@ class Sweeper:
         def visit(rows: slice) -> T:
             share = Share(np.arange(rows.start, rows.stop, dtype=np.int64))
             job = sweeper.job(start, share, Steps(learn=False), ONE_PASS, keep, 1 if n > size else None)
-            while job.phase != Phase.DONE:
-                sweeps.run_jobs([job], 1)
+            finish([job])
             return read(rows, job)
 
         return in_blocks(visit, n, size, self.n_threads)
@@ -130,11 +131,16 @@ class Sweeper:
             return mixture
         return Mixture(self.pack(source.unpack(mixture.parameters)), mixture.delta, mixture.df)
 
-    def integrated(
-        self, mixture: Mixture, keep: Keep, share: Share = EVERY_UNIT, n_threads: int | None = None
-    ) -> sweeps.Job:
-        """One pass of the collapsed family, which needs no responsibilities to start from."""
-        return self.collapsed.once(self.collapsed.adopt(mixture, self), keep, share, n_threads=n_threads)
+    def integrating(self, mixture: Mixture, keep: Keep, share: Share, n_threads: int | None) -> sweeps.Job:
+        """A job of one pass in the collapsed family, which needs no responsibilities to start from."""
+        sweeper = self.collapsed
+        start = sweeper.start(sweeper.adopt(mixture, self))
+        return sweeper.job(start, share, Steps(learn=False), ONE_PASS, keep, n_threads)
+
+    def integrated(self, mixture: Mixture, keep: Keep, share: Share = EVERY_UNIT) -> sweeps.Job:
+        """That job, finished."""
+        finish([job := self.integrating(mixture, keep, share, None)])
+        return job
 
     def responsibilities(self, mixture: Mixture, share: Share = EVERY_UNIT) -> Floats:
         return kept(self.integrated(mixture, Keep(responsibilities=True), share._replace(frozen=None)))
@@ -144,6 +150,12 @@ class Sweeper:
             return misfit_histogram(job.report.distance, self.units.sizes[self.units.schedule[rows]])
 
         return joined_histogram(self.in_blocks(mixture, Keep(report=True), read))
+
+
+def finish(jobs: list[sweeps.Job], n_threads: int = 1) -> None:
+    """Run jobs that never wait for their caller. Those that have one thread each share `n_threads`."""
+    while waiting := [job for job in jobs if job.phase != Phase.DONE]:
+        sweeps.run_jobs(waiting, n_threads)
 
 
 def kept(job: sweeps.Job) -> Floats:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from vmlmm._data.data import Data
-from vmlmm._inference.priors import tame
+from vmlmm._inference.summary import tame
 from vmlmm._kernels.ragged import unit_summaries
 from vmlmm._utils.arrays import Floats
 
@@ -16,12 +16,12 @@ def shared_trend(data: Data) -> Floats | None:
     sizes = np.diff(data.indptr)
     means, squares = unit_summaries(data.y, data.indptr)
     data = data._take(np.flatnonzero((sizes > 1) & tame(squares / np.maximum(sizes - 1, 1), means)))
-    used, row = np.unique(data._observed_rows(), return_inverse=True)
+    counts = np.bincount(row := data._observed_rows(), minlength=len(data._rows.X))
+    row, used = (np.cumsum(counts > 0) - 1)[row], np.flatnonzero(counts)
     Z, sizes = data._rows.take(used).Z, np.diff(data.indptr)
     if len(data.y) < OBSERVATIONS * min(Z.shape) or len(data) < OBSERVATIONS:
         return None
-    counts = np.bincount(row)
-    gram = (Z.T * counts) @ Z
+    gram = (Z.T * counts[used]) @ Z
     spread = np.sqrt(gram.diagonal()) + 1e-300
     # Where X and V overlap, X takes the curve.
     spread[data._rows.X.shape[1] :] *= 30
@@ -32,7 +32,8 @@ def shared_trend(data: Data) -> Floats | None:
     )
 
     levels, before = unit_summaries(data.y, data.indptr)
-    for _ in range(10):  # the curve and the levels in turn
+    # The curve and the levels in turn. If all units have one schedule, the first step is the last.
+    for _ in range(10 if len(data._schedules.start) > 2 else 1):
         levels -= levels @ sizes / len(data.y)
         trend = inverse @ (Z.T @ np.bincount(row, data.y - np.repeat(levels, sizes)))
         levels, after = unit_summaries(data.y - (Z @ trend)[row], data.indptr)

@@ -27,19 +27,19 @@ class Units:
         """Within a schedule the units are sorted `by_value`, or keep their order."""
         schedules = data._schedules
         self.empty = np.diff(data.indptr) == 0
-        self.order = data._order if by_value else data._grouped(np.arange(len(data)))
+        self.order = data._by_value(n_threads) if by_value else data._grouped(np.arange(len(data)))
         self.schedule = schedules.of_unit[self.order]
         products = structure.cross_products(schedules.start, schedules.rows)
         self.sizes, self.counts = products.sizes, products.counts
         self.n_observations = data.n_observations
         self.zz, self.wz, self.ww = products.zz, products.wz, products.ww
-        centre, threads = prior.centre(structure.rows), n_threads if len(data.y) > 100_000 else 1
+        centre = prior.centre(structure.rows)
 
         def moments(linear: Sparse, square_slot: Ints, width: int) -> Floats:
             out = np.zeros((len(self), width))
             unit_moments(
                 data.y, data.indptr, self.order, schedules.of_unit, schedules.start, schedules.rows, centre,
-                prior.y_scale, linear, square_slot.astype(np.int32), out, threads,
+                prior.y_scale, linear, square_slot.astype(np.int32), out, n_threads,
             )  # fmt: skip
             return out
 

@@ -120,3 +120,81 @@ def lloyd_steps(points, weights, centres, int steps, int n_threads):
             if explained - before <= 1e-5 * explained:
                 break
     return centres[:task.k], explained
+
+
+cdef enum:
+    CANDIDATES = 4  # points drawn for each seed
+
+cdef struct Seeding:
+    # The points lie along the lanes here. Spare lanes weigh nothing.
+    int64_t n, n_vectors
+    int width
+    const double* points
+    vec* across         # for each LANES points, their coordinates
+    vec* weights
+    vec* lengths        # squared, as are the distances
+    vec* distances      # to the nearest seed; before there is one, to the mean
+    vec* after          # the same with each candidate as a seed
+    double* odds
+
+
+cdef int64_t add_seed(const Seeding* task, const double* lots, bint first) noexcept nogil:
+    """Draw candidates by their weighted distance, and take the one that leaves the least sum of those."""
+    cdef int64_t[CANDIDATES] drawn
+    cdef const double* rows[CANDIDATES]
+    cdef vec[CANDIDATES] left
+    cdef vec* after
+    cdef double total = 0.0
+    cdef int64_t i
+    cdef int c, best = 0
+    for i in range(task.n):
+        total += lanes(task.weights)[i] * lanes(task.distances)[i]
+        task.odds[i] = total
+    for c in range(CANDIDATES):
+        i = 0
+        while i < task.n - 1 and task.odds[i] < lots[c] * total:
+            i += 1
+        drawn[c], rows[c], left[c] = i, task.points + i * task.width, splat(0.0)
+    for i in range(task.n_vectors):
+        after = task.after + i * CANDIDATES
+        fill(after, CANDIDATES, splat(0.0))
+        add_scores(rows, CANDIDATES, task.width, task.across + i * task.width, after)
+        for c in range(CANDIDATES):
+            after[c] = vmax(splat(0.0), task.lengths[i] + lanes(task.lengths)[drawn[c]] - 2.0 * after[c])
+            if not first:
+                after[c] = vmin(after[c], task.distances[i])
+            left[c] += task.weights[i] * after[c]
+    for c in range(1, CANDIDATES):
+        if lane_sum(left[c]) < lane_sum(left[best]):
+            best = c
+    for i in range(task.n_vectors):
+        task.distances[i] = task.after[i * CANDIDATES + best]
+    return drawn[best]
+
+
+cdef vec* along_lanes(Memory memory, values, int64_t n) except NULL:
+    cdef vec* out = memory.vectors((n + LANES - 1) // LANES)
+    memcpy(out, memory.doubles(values, n), n * sizeof(double))
+    return out
+
+
+def seed_centres(points, weights, lengths, distances, lots):
+    """Greedy k-means++: a point for each row of `lots`, which holds four uniform numbers. See `Seeding`."""
+    cdef Memory memory = Memory()
+    cdef Seeding task
+    cdef int j, k = len(lots)
+    task.n, task.width = points.shape
+    if task.n == 0 or task.width % 2:
+        raise ValueError(f"the points have shape {points.shape}")
+    task.n_vectors, task.points = (task.n + LANES - 1) // LANES, memory.doubles(points)
+    task.across, task.after = memory.vectors(task.n_vectors * task.width), memory.vectors(task.n_vectors * CANDIDATES)
+    load_lanes(points, task.n, task.width, task.across, task.width)
+    task.weights, task.lengths = along_lanes(memory, weights, task.n), along_lanes(memory, lengths, task.n)
+    task.distances, task.odds = along_lanes(memory, distances, task.n), lanes(memory.vectors(task.n_vectors))
+    seeds = np.zeros(k, np.int64)
+    cdef int64_t* chosen = memory.longs(seeds)
+    cdef const double* numbers = memory.doubles(lots, k * CANDIDATES)
+    with nogil:
+        for j in range(k):
+            chosen[j] = add_seed(&task, numbers + j * CANDIDATES, j == 0)
+    return seeds

@@ -80,6 +80,7 @@ cdef void assign_collapsed(const Visit* visit, const Segment* segment, Workspace
     cdef int v, n, count, schedule = visit.units.schedule[unit_at(visit, segment.start)]
     cdef int64_t start = segment.start
     cdef const Bundle* bundle
+    cdef const int* listed
     cdef Local* local
     cdef vec* stored
     cdef vec* totals
@@ -95,11 +96,11 @@ cdef void assign_collapsed(const Visit* visit, const Segment* segment, Workspace
     while start < segment.stop:
         count = min(<int64_t> TILE, segment.stop - start)
         open_tile(visit, work, start, count)
+        start_distances(visit, work, start, count)
         for v in range(visit.n_bundles):
-            start_distances(visit, work, v, count)
             absorb_effects(visit, work, v, count)
-            fetch_ahead(visit, start + count, count, v)
-        if can_shortlist(visit) and count >= 8:
+        listed = work.listed.place if can_shortlist(visit) and count >= 8 else NULL
+        if listed != NULL:
             assign_by_bundle(visit, work, schedule, start, count, sums)
         else:
             for v in range(visit.n_bundles):
@@ -108,8 +109,12 @@ cdef void assign_collapsed(const Visit* visit, const Segment* segment, Workspace
         if visit.report.density != NULL:
             report_collapsed(visit, work, schedule, start, count)
         for v in range(visit.n_bundles):
-            n = add_moments(visit, work, v, count, sums + v * model.sums.length)
+            if listed != NULL:
+                n = pick_listed(&listed, v, work.picked)
+            else:
+                n = pick(work.score + v * TILE, count, work.picked)
             if n:
+                add_moments(visit, work, v, n, sums + v * model.sums.length)
                 add_effects(visit, work, v, n, sums + v * model.sums.length)
         start += count
     for v in range(visit.n_bundles):

@@ -35,14 +35,14 @@ cdef void assign_factorised(const Visit* visit, const Segment* segment, Workspac
     while start < segment.stop:
         count = min(<int64_t> TILE, segment.stop - start)
         open_tile(visit, work, start, count)
+        start_distances(visit, work, start, count)
         for v in range(visit.n_bundles):
-            start_distances(visit, work, v, count)
             add_scores(work.state, count, model.n_state, work.local[v].state_coefficients, work.distance + v * TILE)
-            fetch_ahead(visit, start + count, count, v)
             finish_scores(visit, work, v, schedule, count)
         assign(visit, work, start, count, sums)
         for v in range(visit.n_bundles):
-            n = add_moments(visit, work, v, count, sums + v * model.sums.length)
+            n = pick(work.score + v * TILE, count, work.picked)
+            add_moments(visit, work, v, n, sums + v * model.sums.length)
             add_sums(work.state, work.picked, n, model.n_state, work.score + v * TILE, work.local[v].totals)
         start += count
     for v in range(visit.n_bundles):

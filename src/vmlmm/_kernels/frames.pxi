@@ -14,17 +14,14 @@ cdef struct Whitening:
 
 
 cdef void fill_gap(const Whitening* task, int schedule, double* x, vec* cells) noexcept nogil:
-    """Set the missing cells, which are zero, to those that make |z| least."""
-    cdef int64_t start = task.gaps.start[schedule]
-    cdef Gap gap = Gap(
-        task.gaps.start[schedule + 1] - start, task.gaps.cell + start, task.gaps.root + task.gaps.root_start[schedule]
-    )
+    """Move the missing cells to those that make |z| least."""
+    cdef Gap gap = gap_of(&task.gaps, schedule)
     cdef int s, n_vectors = (task.width + LANES - 1) // LANES
     for s in range(gap.count):
         cells[s] = dot(<const vec*> task.gram + gap.cell[s] * n_vectors, <const vec*> x, n_vectors)
     solve_gap(gap, cells)
     for s in range(gap.count):
-        x[gap.cell[s]] = -lane_sum(cells[s])
+        x[gap.cell[s]] -= lane_sum(cells[s])
 
 
 cdef void whiten_units(const Whitening* task, int64_t start, int64_t stop, vec* scratch) noexcept nogil:
@@ -60,14 +57,14 @@ cdef void whiten_units(const Whitening* task, int64_t start, int64_t stop, vec* 
 
 
 def whiten(matrix, order, pooled, loadings, int square, gram, schedule, gaps, int n_threads):
-    """The moments of the rows `order` of a matrix, whose missing cells hold the pooled curve.
+    """The moments of the rows `order` of a matrix, whatever finite numbers its missing cells hold.
 
     They are (y − pooled) @ loadings, with the sum of their squares in the column `square`.
     Without gaps, `gram` is None.
     """
     cdef Memory memory = Memory()
     cdef Whitening task
-    cdef int64_t chunk, n = len(order), size = 1024
+    cdef int64_t chunk, n = len(order), size = max(512, n // 256)
     task.n_samples, task.n_moments = loadings.shape
     task.width, task.square = (task.n_samples + 1) // 2 * 2, square
     if not 0 <= square < task.n_moments or (n and not 0 <= order.min() <= order.max() < len(matrix)):
@@ -91,7 +88,7 @@ def whiten(matrix, order, pooled, loadings, int square, gram, schedule, gaps, in
     cdef bint parallel = n_threads > 1 and <double> n * task.width * n_out > PARALLEL_COST
     with nogil:
         for chunk in prange(
-            (n + size - 1) // size, num_threads=n_threads, schedule="guided", use_threads_if=parallel
+            (n + size - 1) // size, num_threads=n_threads, schedule="dynamic", use_threads_if=parallel
         ):
             whiten_units(&task, chunk * size, min(n, (chunk + 1) * size), scratch + threadid() * room)
     return moments

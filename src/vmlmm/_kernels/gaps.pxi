@@ -10,8 +10,7 @@ cdef struct Gap:
     const double* root
 
 
-cdef inline Gap gap_of(const Visit* visit, int schedule) noexcept nogil:
-    cdef const Gaps* gaps = &visit.units.gaps
+cdef inline Gap gap_of(const Gaps* gaps, int schedule) noexcept nogil:
     cdef int64_t start = gaps.start[schedule]
     return Gap(gaps.start[schedule + 1] - start, gaps.cell + start, gaps.root + gaps.root_start[schedule])
 
@@ -98,7 +97,7 @@ cdef void add_filled(const Model* model, Bundle* bundle) noexcept nogil:
 cdef void add_gap_gradient(const Visit* visit, Workspace* work, int u, double* out) noexcept nogil:
     """Add τ Aᵀf under the first component: a unit pulls on no direction that it has not seen."""
     cdef const Model* model = visit.model
-    cdef Gap gap = gap_of(visit, work.schedule[u])
+    cdef Gap gap = gap_of(&visit.units.gaps, work.schedule[u])
     cdef const double* row
     cdef double move
     cdef int a, s

@@ -97,15 +97,18 @@ cdef class Job(Memory):
         return 0
 
     cdef int divide_whitened(self) except -1:
-        """A few equal chunks, of one segment each."""
+        """A few chunks, of one segment each. Among many components the last are short, so that threads end together."""
         cdef Visit* visit = &self.run.visit
         cdef int64_t chunk, size = 2048 if visit.k > MOST_UNLISTED else 1024
         cdef int64_t n_chunks = 1 if visit.n <= size else min(64, (visit.n + 2 * size - 1) // (2 * size) * 2)
+        quarters = list(range(0, 4 * n_chunks + 1, 4))
+        if visit.k > MOST_UNLISTED and n_chunks > 1:
+            quarters[-2:] = [4 * n_chunks - left for left in (6, 4, 2, 1, 0)]
+        edges, n_chunks = [quarter * visit.n // (4 * n_chunks) for quarter in quarters], len(quarters) - 1
         cdef Segment* segments = <Segment*> self.zeros(n_chunks, sizeof(Segment))
         cdef int64_t* chunk_start = <int64_t*> self.zeros(n_chunks + 1, sizeof(int64_t))
         for chunk in range(n_chunks):
-            segments[chunk] = Segment(chunk * visit.n // n_chunks, (chunk + 1) * visit.n // n_chunks, 0)
-            chunk_start[chunk + 1] = chunk + 1
+            segments[chunk], chunk_start[chunk + 1] = Segment(edges[chunk], edges[chunk + 1], 0), chunk + 1
         self.run.segments, self.run.chunk_start, self.run.n_chunks = segments, chunk_start, n_chunks
         self.run.cost = <double> visit.n_bundles * visit.n * (2.0 * visit.model.n_scored + visit.model.n_samples + 40)
         return 0
@@ -141,7 +144,9 @@ cdef class Job(Memory):
             work.squares = <double*> self.zeros(s1, sizeof(double))
             work.base = self.vectors(n_bundles)
             if model.whitened:
-                self.allocate_whitened(work)
+                work.padded, work.cells = self.vectors(TILE * padded_width(model)), self.vectors(model.n_samples)
+            if run.visit.k > MOST_UNLISTED and run.visit.least > 0:
+                self.allocate_shortlist(&work.listed)
             work.local = <Local*> self.zeros(n_bundles, sizeof(Local))
             for v in range(n_bundles):
                 local = work.local + v
@@ -152,14 +157,13 @@ cdef class Job(Memory):
                 local.totals = self.vectors(max(model.n_state, model.wy.n + size))
         return 0
 
-    cdef int allocate_whitened(self, Workspace* work) except -1:
+    cdef int allocate_shortlist(self, Shortlist* listed) except -1:
         cdef const Visit* visit = &self.run.visit
-        cdef Shortlist* listed = &work.listed
         cdef int64_t room = visit.n_bundles * TILE + 1
-        work.padded, work.cells = self.vectors(TILE * padded_width(visit.model)), self.vectors(visit.model.n_samples)
-        if visit.bases != NULL:
-            listed.component = <int*> self.zeros(room * LANES, sizeof(int))
-            listed.key, listed.base = lanes(self.vectors(room)), lanes(self.vectors(room))
+        listed.component, listed.key = <int*> self.zeros(room * LANES, sizeof(int)), lanes(self.vectors(room))
+        listed.place = <int*> self.zeros(room, sizeof(int))
+        if visit.model.whitened:
+            listed.base = lanes(self.vectors(room))
             listed.lowest, listed.total = lanes(self.vectors(room)), lanes(self.vectors(room))
             listed.rows = self.vectors(<int64_t> visit.n_bundles * LANES * row_width(visit.model))
         return 0

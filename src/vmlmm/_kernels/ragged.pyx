@@ -9,6 +9,8 @@ from cython.parallel cimport prange
 from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.string cimport memcmp
 
+cdef int64_t LONG = 100_000  # observations, from which threads pay
+
 ctypedef fused word:
     int32_t
     int64_t
@@ -110,7 +112,8 @@ def unit_moments(
     cdef int64_t i, t, e, unit
     cdef int32_t row
     cdef double value
-    for i in prange(order.shape[0], nogil=True, num_threads=n_threads, use_threads_if=n_threads > 1):
+    cdef bint parallel = n_threads > 1 and y.shape[0] > LONG
+    for i in prange(order.shape[0], nogil=True, num_threads=n_threads, use_threads_if=parallel):
         unit = order[i]
         for t in range(indptr[unit + 1] - indptr[unit]):
             row = schedule_rows[schedule_start[schedule[unit]] + t]
@@ -121,27 +124,25 @@ def unit_moments(
                 out[i, square_slot[row]] += value * value
 
 
-def unit_summaries(const double[::1] y, const int64_t[::1] indptr):
+def unit_summaries(const double[::1] y, const int64_t[::1] indptr, int n_threads=1):
     """Each unit's mean, and its sum of squares about that mean."""
     cdef int64_t n = indptr.shape[0] - 1, i, t
     cdef double[::1] mean = np.zeros(n), squares = np.zeros(n)
-    cdef double total
-    with nogil:
-        for i in range(n):
-            total = 0
-            for t in range(indptr[i], indptr[i + 1]):
-                total += y[t]
-            mean[i] = total / max(1, indptr[i + 1] - indptr[i])
-            total = 0
-            for t in range(indptr[i], indptr[i + 1]):
-                total += (y[t] - mean[i]) * (y[t] - mean[i])
-            squares[i] = total
+    cdef double total, centre
+    for i in prange(n, nogil=True, num_threads=n_threads, use_threads_if=n_threads > 1 and y.shape[0] > LONG):
+        total = 0
+        for t in range(indptr[i], indptr[i + 1]):
+            total = total + y[t]
+        centre, total = total / max(1, indptr[i + 1] - indptr[i]), 0
+        for t in range(indptr[i], indptr[i + 1]):
+            total = total + (y[t] - centre) * (y[t] - centre)
+        mean[i], squares[i] = centre, total
     return np.asarray(mean), np.asarray(squares)
 
 
 def unit_keys(
     const double[::1] y, const int64_t[::1] indptr, const int32_t[::1] schedule, const int64_t[::1] schedule_start,
-    const int32_t[::1] schedule_rows, const double[::1] row_key, const double[::1] coefficient,
+    const int32_t[::1] schedule_rows, const double[::1] row_key, const double[::1] coefficient, int n_threads,
 ):
     """Two keys to sort units by, of which the second breaks ties.
 
@@ -150,18 +151,18 @@ def unit_keys(
     """
     cdef int64_t n = indptr.shape[0] - 1, i, t, first, place
     cdef double[::1] skew = np.zeros(n), key = np.zeros(n)
-    cdef double mean, value
-    with nogil:
-        for i in range(n):
-            first, place, mean = schedule_start[schedule[i]] - indptr[i], 0, 0.0
-            for t in range(indptr[i], indptr[i + 1]):
-                mean += y[t]
-                key[i] += coefficient[place] * (y[t] + row_key[schedule_rows[first + t]])
-                place = place + 1 if place + 1 < coefficient.shape[0] else 0
-            mean /= max(1, indptr[i + 1] - indptr[i])
-            for t in range(indptr[i], indptr[i + 1]):
-                value = y[t] - mean
-                skew[i] += value * value * value
+    cdef double mean, value, mixed, cubes
+    for i in prange(n, nogil=True, num_threads=n_threads, use_threads_if=n_threads > 1 and y.shape[0] > LONG):
+        first, place, mean, mixed, cubes = schedule_start[schedule[i]] - indptr[i], 0, 0.0, 0.0, 0.0
+        for t in range(indptr[i], indptr[i + 1]):
+            mean = mean + y[t]
+            mixed = mixed + coefficient[place] * (y[t] + row_key[schedule_rows[first + t]])
+            place = place + 1 if place + 1 < coefficient.shape[0] else 0
+        mean = mean / max(1, indptr[i + 1] - indptr[i])
+        for t in range(indptr[i], indptr[i + 1]):
+            value = y[t] - mean
+            cubes = cubes + value * value * value
+        skew[i], key[i] = cubes, mixed
     return np.asarray(skew), np.asarray(key)
 
 

@@ -121,7 +121,8 @@ cdef struct Local:
 cdef struct Shortlist:
     # The components that count for the units of a tile, unit after unit.
     int[TILE + 1] start
-    int* component
+    int* place          # under a fixed covariance, whole vectors are listed instead; see `list_vectors`
+    int* component      # with `place`, a mask of the lanes that count there
     double* key
     double* base
     double* lowest      # the lowest key of the same unit

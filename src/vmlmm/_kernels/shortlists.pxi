@@ -47,11 +47,11 @@ cdef inline double cutoff(const Visit* visit, double lowest, double step) noexce
     return lowest + step if visit.df == INFINITY else lowest * step
 
 
-cdef inline vec odds(const Visit* visit, vec key, vec lowest, vec total) noexcept nogil:
-    """exp(score − the unit's highest score)."""
+cdef inline vec odds(const Visit* visit, vec relative_key, vec total) noexcept nogil:
+    """exp(score − the unit's highest score), from the key less the lowest, or for Student-t errors over it."""
     if visit.df == INFINITY:
-        return vexp(0.5 * (lowest - key))
-    return vexp(-0.5 * total * vlog(key * vinverse(lowest)))
+        return vexp(-0.5 * relative_key)
+    return vexp(-0.5 * total * vlog(relative_key))
 
 
 cdef inline vec log_density(const Visit* visit, vec top, vec lowest, vec total, vec all_odds) noexcept nogil:
@@ -64,12 +64,60 @@ cdef inline double mass_at(const Visit* visit, int64_t place) noexcept nogil:
     return 1.0 if visit.mass == NULL else visit.mass[place]
 
 
+cdef int list_vectors(const Visit* visit, Workspace* work, int count, double step, double* lowest) noexcept nogil:
+    """List the places in `distance` at which some lane counts, bundle after bundle, and give their number."""
+    cdef const vec* distance = work.distance
+    cdef const vec* base = work.base
+    cdef int* place = work.listed.place
+    cdef vec* running = work.tile
+    cdef double[TILE] highest
+    cdef double per_df = 1.0 / visit.df
+    cdef int u, v, n = 0
+    fill(running, count, splat(INFINITY))
+    for v in range(visit.n_bundles):
+        for u in range(count):
+            running[u] = vmin(running[u], key_of(distance[v * TILE + u], base[v], per_df))
+    for u in range(count):
+        lowest[u] = -lane_max(-running[u])
+        highest[u] = cutoff(visit, lowest[u], step)
+    for v in range(visit.n_bundles):
+        for u in range(count):
+            place[n] = v * TILE + u
+            n += not_above(key_of(distance[v * TILE + u], base[v], per_df), highest[u]) != 0
+    place[n] = visit.n_bundles * TILE
+    return n
+
+
+cdef void listed_odds(
+    const Visit* visit, Workspace* work, int n, double step, const double* lowest, double total
+) noexcept nogil:
+    """The odds at the n listed places of `score`. The lanes that count are packed, to fill whole vectors."""
+    cdef const unsigned* place = <const unsigned*> work.listed.place
+    cdef int* counted = work.listed.component
+    cdef double* packed = work.listed.key
+    cdef double least, per_df = 1.0 / visit.df
+    cdef int i, n_packed = 0
+    cdef vec key
+    for i in range(n):
+        key, least = key_of(work.distance[place[i]], work.base[place[i] // TILE], per_df), lowest[place[i] % TILE]
+        counted[i] = not_above(key, cutoff(visit, least, step))
+        pack_lanes(packed + n_packed, key * (1.0 / least) if per_df else key - least, counted[i])
+        n_packed += count_lanes(counted[i])
+    for i in range(n_packed, n_packed + LANES):
+        packed[i] = 1.0
+    for i in range((n_packed + LANES - 1) // LANES):
+        (<vec*> packed)[i] = odds(visit, (<vec*> packed)[i], splat(total))
+    for i in range(n):
+        work.score[place[i]] = unpack_lanes(packed, counted[i])
+        packed += count_lanes(counted[i])
+
+
 cdef void assign_by_bundle(
     const Visit* visit, Workspace* work, int schedule, int64_t start, int count, vec* sums
 ) noexcept nogil:
-    """finish_scores() and assign() for a tile of one schedule, but only in the bundles that count for a unit."""
+    """finish_scores() and assign() for a tile of one schedule, but only at the places that it lists."""
     cdef vec[TILE] lowest, all_odds
-    cdef double[TILE] highest
+    cdef const unsigned* place = <const unsigned*> work.listed.place
     cdef vec* running = work.tile
     cdef double step, top, total = visit.df + visit.units.sizes[schedule], per_df = 1.0 / visit.df
     cdef int i, n, u, v
@@ -77,25 +125,11 @@ cdef void assign_by_bundle(
         work.base[v] = work.local[v].scalars[CONSTANT]
     top = to_bases(visit, work.base, visit.units.sizes[schedule], &step)
     lowest[(count - 1) // LANES] = all_odds[(count - 1) // LANES] = splat(1.0)
-    fill(running, count, splat(INFINITY))
-    for v in range(visit.n_bundles):
-        for u in range(count):
-            work.distance[v * TILE + u] = key_of(work.distance[v * TILE + u], work.base[v], per_df)
-            running[u] = vmin(running[u], work.distance[v * TILE + u])
-    for u in range(count):
-        lanes(lowest)[u] = -lane_max(-running[u])
-        highest[u], running[u] = cutoff(visit, lanes(lowest)[u], step), splat(0.0)
-    for v in range(visit.n_bundles):
-        n = 0
-        for u in range(count):
-            work.picked[n], work.score[v * TILE + u] = u, splat(0.0)
-            n += not_above(work.distance[v * TILE + u], highest[u]) != 0
-        for i in range(n):
-            u = v * TILE + work.picked[i]
-            work.score[u] = odds(visit, work.distance[u], splat(lanes(lowest)[u % TILE]), splat(total))
-            running[u % TILE] += work.score[u]
-            if visit.df != INFINITY:
-                work.weight[u] = total * per_df * work.base[v] * vinverse(vmin(splat(1 / TINY), work.distance[u]))
+    n = list_vectors(visit, work, count, step, lanes(lowest))
+    listed_odds(visit, work, n, step, lanes(lowest), total)
+    clear(running, count)
+    for i in range(n):
+        running[place[i] % TILE] += work.score[place[i]]
     for u in range(count):
         lanes(all_odds)[u] = lane_sum(running[u])
     for i in range((count + LANES - 1) // LANES):
@@ -103,10 +137,21 @@ cdef void assign_by_bundle(
         all_odds[i] = vinverse(all_odds[i])
     for u in range(count):
         lanes(sums + visit.model.sums.bound)[0] += mass_at(visit, start + u) * lanes(lowest)[u]
-        highest[u] = mass_at(visit, start + u) * lanes(all_odds)[u]
-    for v in range(visit.n_bundles):
-        for u in range(count):
-            work.score[v * TILE + u] *= highest[u]
+        lanes(all_odds)[u] *= mass_at(visit, start + u)
+    for i in range(n):
+        work.score[place[i]] *= lanes(all_odds)[place[i] % TILE]
+        if per_df:
+            work.weight[place[i]] = total * per_df * vinverse(key_of(work.distance[place[i]], splat(1.0), per_df))
+
+
+cdef inline int pick_listed(const int** place, int v, int* picked) noexcept nogil:
+    """pick() for bundle v, whose places come next in the list."""
+    cdef int n = 0
+    while place[0][n] < (v + 1) * TILE:
+        picked[n] = place[0][n] - v * TILE
+        n += 1
+    place[0] += n
+    return n
 
 
 cdef void whitened_keys(const Visit* visit, Workspace* work, int64_t start, int count) noexcept nogil:
@@ -124,7 +169,7 @@ cdef void whitened_keys(const Visit* visit, Workspace* work, int64_t start, int 
     if model.n_samples:
         clear(keys, count * n_bundles)
         for u in range(count):
-            close_in(visit, gap_of(visit, work.schedule[u]), keys + u * n_bundles, 1)
+            close_in(visit, gap_of(&visit.units.gaps, work.schedule[u]), keys + u * n_bundles, 1)
     for v in range(n_bundles):
         if v % 2 == 0:
             for w in range(v, min(v + 2, n_bundles)):
@@ -182,10 +227,11 @@ cdef double assign_by_component(const Visit* visit, Workspace* work, int64_t sta
         listed.key[i] = listed.base[i] = listed.lowest[i] = listed.total[i] = 1.0
     for i in range((n + LANES - 1) // LANES):
         key, totals = (<vec*> listed.key)[i], (<vec*> listed.total)[i]
-        (<vec*> listed.key)[i] = odds(visit, key, (<vec*> listed.lowest)[i], totals)
         if visit.df == INFINITY:
+            (<vec*> listed.key)[i] = odds(visit, key - (<vec*> listed.lowest)[i], totals)
             (<vec*> listed.base)[i] = splat(1.0)
         else:
+            (<vec*> listed.key)[i] = odds(visit, key * vinverse((<vec*> listed.lowest)[i]), totals)
             (<vec*> listed.base)[i] *= (1.0 / visit.df) * totals * vinverse(key)
     for u in range(count):
         share = 0.0

@@ -168,3 +168,21 @@ INLINE vec vlog(vec x) {
 }
 
 #endif
+
+/* pack_lanes() puts the chosen lanes of x side by side at `to`, and may overwrite a whole vector there.
+ * unpack_lanes() is its inverse, with zero in the other lanes. */
+#if LANES == 8
+INLINE void pack_lanes(double *to, vec x, unsigned chosen) { _mm512_storeu_pd(to, _mm512_maskz_compress_pd(chosen, x)); }
+INLINE vec unpack_lanes(const double *from, unsigned chosen) { return _mm512_maskz_expand_pd(chosen, _mm512_loadu_pd(from)); }
+#define count_lanes(chosen) __builtin_popcount(chosen)
+#else
+INLINE void pack_lanes(double *to, vec x, unsigned chosen) {
+    for (; chosen; chosen &= chosen - 1) *to++ = ((const double *)&x)[lowest_bit(chosen)];
+}
+INLINE vec unpack_lanes(const double *from, unsigned chosen) {
+    vec x = splat(0.0);
+    for (; chosen; chosen &= chosen - 1) ((double *)&x)[lowest_bit(chosen)] = *from++;
+    return x;
+}
+#define count_lanes(chosen) ((int)(0x4332322132212110u >> 4 * (chosen) & 15))
+#endif

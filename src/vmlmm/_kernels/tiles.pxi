@@ -140,16 +140,14 @@ cdef inline void score_bundles(const Visit* visit, Workspace* work, int v, int c
     )
 
 
-cdef inline void start_distances(const Visit* visit, Workspace* work, int v, int count) noexcept nogil:
-    """E (y − Zθ)ᵀD(y − Zθ), plus what the family has added to the schedule's constant.
-
-    Call it for each bundle in turn: an even one does the next too.
-    """
-    cdef int w
-    if v % 2 == 0:
-        for w in range(v, min(v + 2, visit.n_bundles)):
-            fill(work.distance + w * TILE, count, work.local[w].scalars[DISTANCE])
-        score_bundles(visit, work, v, count, work.distance + v * TILE)
+cdef inline void start_distances(const Visit* visit, Workspace* work, int64_t start, int count) noexcept nogil:
+    """E (y − Zθ)ᵀD(y − Zθ) for every bundle, plus what the family has added to the schedule's constant."""
+    cdef int v
+    for v in range(visit.n_bundles):
+        fill(work.distance + v * TILE, count, work.local[v].scalars[DISTANCE])
+        if v % 2 or v + 1 == visit.n_bundles:
+            score_bundles(visit, work, v - v % 2, count, work.distance + (v - v % 2) * TILE)
+        fetch_ahead(visit, start + count, count, v)
 
 
 cdef void finish_scores(const Visit* visit, Workspace* work, int v, int schedule, int count) noexcept nogil:
@@ -275,16 +273,16 @@ cdef inline int pick(const vec* q, int count, int* picked) noexcept nogil:
     return n
 
 
-cdef int add_moments(const Visit* visit, Workspace* work, int v, int count, vec* sums) noexcept nogil:
-    """Add a tile to the sums that involve no unit effect. Leaves q w in `weight`; returns the number picked."""
+cdef void add_moments(const Visit* visit, Workspace* work, int v, int n, vec* sums) noexcept nogil:
+    """Add the n picked units to the sums that involve no unit effect. Leaves q w in `weight`."""
     cdef const Model* model = visit.model
     cdef const vec* q = work.score + v * TILE
     cdef vec* weight = work.weight + v * TILE
     cdef vec size = splat(0.0), total = splat(0.0)
-    cdef int i, u, n = pick(q, count, work.picked)
+    cdef int i, u
     cdef bint gaussian = visit.df == INFINITY or visit.fresh
     if n == 0:
-        return 0
+        return
     for i in range(n):
         u = work.picked[i]
         if gaussian:
@@ -297,4 +295,3 @@ cdef int add_moments(const Visit* visit, Workspace* work, int v, int count, vec*
     work.local[v].scalars[WEIGHT] += total
     add_sums(work.moments, work.picked, n, model.n_moments if visit.summing else 0, weight, sums)
     add_sums(work.covariates, work.picked, n, model.n_covariates, q, sums + model.sums.gate)
-    return n

@@ -51,7 +51,7 @@ cdef void whitened_distances(const Visit* visit, Workspace* work, int64_t start,
     for v in range(0, visit.n_bundles, 2):
         score_bundles(visit, work, v, count, work.distance + v * TILE)
     for u in range(count if model.n_samples else 0):
-        close_in(visit, gap_of(visit, work.schedule[u]), work.distance + u, TILE)
+        close_in(visit, gap_of(&visit.units.gaps, work.schedule[u]), work.distance + u, TILE)
 
 
 cdef void whitened_scores(const Visit* visit, Workspace* work, int v, int count) noexcept nogil:
@@ -59,20 +59,21 @@ cdef void whitened_scores(const Visit* visit, Workspace* work, int v, int count)
     cdef const vec* distance = work.distance + v * TILE
     cdef vec* score = work.score + v * TILE
     cdef vec* weight = work.weight + v * TILE
-    cdef vec ratio, offset = visit.bundles[v].offset[0]
-    cdef vec slope = 0.5 * visit.bundles[v].log_tau[TAU_ERROR] - HALF_LOG_2PI
+    cdef const Bundle* bundle = visit.bundles + v
+    cdef vec ratio, constant
     cdef double total, df = visit.df, per_df = 1.0 / visit.df
     cdef int u
     if df == INFINITY:
         for u in range(count):
-            score[u] = offset + work.size[u] * slope - 0.5 * distance[u]
+            score[u] = whitened_constant(bundle, work.size[u]) - 0.5 * distance[u]
     else:
         for u in range(count):
             ratio, total = vmax(splat(1.0), 1.0 + per_df * distance[u]), df + work.size[u]
-            score[u] = offset + work.size[u] * slope + visit.df_terms[<int> work.size[u]] - 0.5 * total * vlog(ratio)
+            constant = whitened_constant(bundle, work.size[u]) + visit.df_terms[<int> work.size[u]]
+            score[u] = constant - 0.5 * total * vlog(ratio)
             weight[u] = total * per_df * vinverse(ratio)
     if visit.model.n_covariates:
-        add_scores(work.covariates, count, visit.model.n_covariates, visit.bundles[v].offset + 1, score)
+        add_scores(work.covariates, count, visit.model.n_covariates, bundle.offset + 1, score)
 
 
 cdef void add_gap_moments(
@@ -122,7 +123,7 @@ cdef void add_bundle(const Visit* visit, Workspace* work, int v, int count, vec*
         work.share[work.picked[i]] += lane_sum(tau * weight[work.picked[i]])
     for i in range(n if model.n_samples else 0):
         u = work.picked[i]
-        gap = gap_of(visit, work.schedule[u])
+        gap = gap_of(&visit.units.gaps, work.schedule[u])
         sums[at.own] += weight[u] * solve_for_bundle(gap, visit.bundles + v, work.cells)
         for s in range(gap.count):
             sums[at.filled + gap.cell[s]] += weight[u] * work.cells[s]
@@ -138,7 +139,7 @@ cdef void add_listed_gaps(const Visit* visit, Workspace* work, int u, vec* secon
     """Σ q w f and Σ q w |h|² of a unit's components, LANES at a time."""
     cdef const Model* model = visit.model
     cdef const Shortlist* listed = &work.listed
-    cdef Gap gap = gap_of(visit, work.schedule[u])
+    cdef Gap gap = gap_of(&visit.units.gaps, work.schedule[u])
     cdef int i, n, s, first = listed.start[u], stride = visit.bundles.pull_stride * LANES
     cdef double* cells = lanes(work.cells)
     cdef const double* pull

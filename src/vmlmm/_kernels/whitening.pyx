@@ -61,55 +61,6 @@ def factorise_gaps(gaps, const double[:, ::1] gram, double least, int n_threads)
     return np.asarray(log_det)
 
 
-cdef void solve(const double* root, int count, double* x) noexcept nogil:
-    """x ← Λ_mm⁻¹ x = L⁻ᵀ L⁻¹ x."""
-    cdef const double* row
-    cdef double total
-    cdef int s, t
-    for t in range(count - 1, -1, -1):
-        row, total = root + t * (t + 1) // 2, 0.0
-        for s in range(t + 1):
-            total += row[s] * x[s]
-        x[t] = total
-    for t in range(count):
-        row, total = root + t * (t + 1) // 2, x[t]
-        for s in range(t):
-            x[s] += row[s] * total
-        x[t] = row[t] * total
-
-
-cdef void solve_cells(
-    const int32_t* cell, int count, const double* root, double* row, int width, double* x
-) noexcept nogil:
-    cdef int s
-    for s in range(count):
-        x[s] = row[cell[s]]
-    solve(root, count, x)
-    for s in range(width):
-        row[s] = 0.0
-    for s in range(count):
-        row[cell[s]] = x[s]
-
-
-def solve_gaps(gaps, const int32_t[::1] schedule, double[:, ::1] rows, int n_threads):
-    """Replace each unit's row g over the samples by Λ_mm⁻¹ g_m at its missing cells, and zero elsewhere."""
-    cdef const int64_t[::1] start = gaps.start, root_start = gaps.root_start
-    cdef const int32_t[::1] cell = gaps.cell
-    cdef const double[::1] root = gaps.root
-    cdef double[:, ::1] work = np.empty((n_threads, rows.shape[1] + 8))
-    cdef int64_t i
-    cdef int32_t own
-    for i in prange(
-        rows.shape[0], nogil=True, num_threads=n_threads, schedule="dynamic", chunksize=256,
-        use_threads_if=n_threads > 1,
-    ):
-        own = schedule[i]
-        solve_cells(
-            &cell[0] + start[own], start[own + 1] - start[own], &root[0] + root_start[own], &rows[i, 0],
-            rows.shape[1], &work[threadid(), 0],
-        )
-
-
 def gap_variance(gaps, const double[::1] uses, int width):
     """Σ Λ_mm⁻¹ over the samples, with each schedule counted by its `uses`. Only the lower triangle is filled."""
     cdef const int64_t[::1] start = gaps.start, root_start = gaps.root_start

@@ -135,7 +135,7 @@ class _Whole(NamedTuple):
 def _solution(source: Source, state: State, whole: _Whole, found: Assignment, offset: float) -> Solution:
     fit, data = state.fit, source.data
     shapes = shapes_of(whole.components, source.prior, source.summary, source.sample)
-    tree, n_patterns = find_patterns(shapes, whole.sizes, whole.overlap)
+    tree, n_patterns = find_patterns(shapes, whole.sizes, whole.overlap, source.n_threads)
     return Solution(
         family=source.settings.family,
         prior=source.prior,

@@ -10,12 +10,13 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from vmlmm._data import matrix_design
+from vmlmm._data.covariates import gating_rows
 from vmlmm._data.data import Data, Rows
 from vmlmm._inference import gating
 from vmlmm._inference.priors import Priors
 from vmlmm._kernels.threads import single_threaded_blas, thread_count
-from vmlmm._model import effects, fitting, prediction, storage
-from vmlmm._model.parameters import Estimator, not_fitted
+from vmlmm._model import fitting, prediction, storage
+from vmlmm._model.base import Estimator, not_fitted
 from vmlmm._model.patterns import cut
 from vmlmm._model.settings import Settings, generator
 from vmlmm._model.solution import Assignment, Curves, Posterior, Solution
@@ -164,7 +165,7 @@ class MLMM(Estimator):
         """
         settings, seeds = self._settings(), self._seeds()
         with single_threaded_blas():
-            data = matrix_design.for_fitting(data)
+            data = matrix_design.for_fitting(data, thread_count(settings.n_threads))
             if init is None:
                 solution = fitting.fit_by_search(
                     data, settings, seeds, self.random_state is not None, executor
@@ -340,7 +341,7 @@ class MLMM(Estimator):
         delta = self._fitted.delta
         covariates = self._annex.get("recipe", {}).get("covariates")
         if covariates and isinstance(U, pd.DataFrame) and any(c["name"] in U.columns for c in covariates):
-            U = effects.gating_rows(U, covariates)
+            U = gating_rows(U, covariates)
         elif covariates:
             message = (
                 "the model was fitted to a table, so an array is taken for its internal columns (a one, then "

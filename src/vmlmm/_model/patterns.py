@@ -1,6 +1,7 @@
 """A tree over the components, and its cuts into coarse patterns."""
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from vmlmm._inference.kmeans import kmeans, lloyd, nearest, regroup
 from vmlmm._model.shapes import Shapes
@@ -19,7 +20,7 @@ MOST = 12  # and are at most this many; as many shapes anchor the tree
 STARTS, SKETCH = 30, 1500  # k-means for the anchors starts so often, on so many units
 
 
-def find_patterns(shapes: Shapes, sizes: Floats, overlap: Floats) -> tuple[Floats, int]:
+def find_patterns(shapes: Shapes, sizes: Floats, overlap: Floats, n_threads: int = 1) -> tuple[Floats, int]:
     """A SciPy linkage matrix over the components, and the default number of patterns. `overlap` is qᵀq."""
     sizes = sizes + 1e-9
     curves = _clipped(shapes.components, sizes)
@@ -31,7 +32,7 @@ def find_patterns(shapes: Shapes, sizes: Floats, overlap: Floats) -> tuple[Float
         return _tree(curves, sizes, groups), len(set(groups))
     groups = np.where(flat, -1, np.arange(len(sizes)))
     if len(set(groups)) > MOST:
-        groups = _anchored(curves, sizes, flat, shapes.units)
+        groups = _anchored(curves, sizes, flat, shapes.units, n_threads)
     tree = _tree(curves, sizes, groups)
     return tree, _enough(tree, curves, sizes, flat)
 
@@ -62,12 +63,12 @@ def _distinct_shapes(directions: Floats, sizes: Floats, overlap: Floats) -> Ints
     return group if distinct else None
 
 
-def _anchored(curves: Floats, sizes: Floats, flat: Bools, units: Floats) -> Ints:
+def _anchored(curves: Floats, sizes: Floats, flat: Bools, units: Floats, n_threads: int) -> Ints:
     """A dozen groups, started from shapes that are found in the units' own curves, which no seed affects."""
     points, weights = (units, np.ones(len(units))) if len(units) > 4 * MOST else (curves, sizes)
     count = MOST - int(flat.any())
-    some = np.ascontiguousarray(thinned(points, SKETCH))
-    centres = kmeans(some, thinned(weights, SKETCH), count, np.random.default_rng(0), STARTS, steps=12)
+    sketch = thinned(points, SKETCH), thinned(weights, SKETCH)
+    centres = kmeans(*sketch, count, np.random.default_rng(0), STARTS, 12, n_threads)
     centres = lloyd(points, weights, centres, steps=100)[0]
     return np.where(flat, -1, regroup(curves, sizes * ~flat + 1e-9, nearest(curves, centres), count))
 
@@ -84,28 +85,27 @@ def _tree(curves: Floats, sizes: Floats, groups: Ints) -> Floats:
     curves = curves @ directions.T * spread**EMPHASIS
     flat = FLAT * sizes @ (curves**2).sum(axis=1) / sizes.sum() + 1e-300
     names, leaves = np.arange(k), np.ones(k)
-    cost, together = np.empty((k, k)), groups == groups[:, None]
+    shapes = curves / np.sqrt((curves**2).sum(axis=1, keepdims=True) + flat)
+    cost, apart = np.empty((k, k)), np.where(groups == groups[:, None], 0.0, np.inf)
 
-    def price(j: int) -> None:
-        shapes = curves / np.sqrt((curves**2).sum(axis=1, keepdims=True) + flat)
-        added = (sizes * sizes[j] / (sizes + sizes[j])) ** SIZE_POWER * ((shapes - shapes[j]) ** 2).sum(
-            axis=1
-        )
-        cost[j] = cost[:, j] = np.where((names < 0) | (np.arange(k) == j), np.inf, added)
+    def price(rows: slice) -> None:
+        weight = (sizes * sizes[rows, None] / (sizes + sizes[rows, None])) ** SIZE_POWER
+        added = weight * cdist(shapes[rows], shapes, "sqeuclidean")
+        cost[rows] = np.where((names < 0) | (names == names[rows, None]), np.inf, added)
+        cost[:, rows] = cost[rows].T.copy()
 
-    for j in range(k):
-        price(j)
+    price(slice(None))
     tree, inner_steps = np.empty((k - 1, 4)), k - len(set(groups))
     for step in range(k - 1):
-        allowed = np.where(together, cost, np.inf) if step < inner_steps else cost
-        a, b = np.unravel_index(allowed.argmin(), cost.shape)
+        a, b = divmod(int((cost + apart if step < inner_steps else cost).argmin()), k)
         leaves[a] += leaves[b]
         tree[step] = *sorted(names[[a, b]]), np.sqrt(cost[a, b]), leaves[a]
         curves[a] = (sizes[a] * curves[a] + sizes[b] * curves[b]) / (sizes[a] + sizes[b])
+        shapes[a] = curves[a] / np.sqrt(curves[a] @ curves[a] + flat)
         sizes[a] += sizes[b]
         names[a], names[b] = k + step, -1
         cost[b] = cost[:, b] = np.inf
-        price(int(a))
+        price(slice(a, a + 1))
     tree[:, 2] = np.maximum.accumulate(tree[:, 2])  # a merged set can come closer to a third
     return tree
 
@@ -113,10 +113,10 @@ def _tree(curves: Floats, sizes: Floats, groups: Ints) -> Floats:
 def cut(tree: Floats, sizes: Floats, n: int) -> Ints:
     """The pattern of each component, among n that are numbered by size."""
     k = len(sizes)
-    group = np.arange(k)
-    for step, (a, b) in enumerate(tree[: k - n, :2]):
-        group[(group == a) | (group == b)] = k + step
-    _, first, group = np.unique(group, return_index=True, return_inverse=True)
+    top = list(range(2 * k - n))  # for each node of the tree, the highest one above it that is merged
+    for step, (a, b) in reversed(list(enumerate(tree[: k - n, :2].astype(int).tolist()))):
+        top[a] = top[b] = top[k + step]
+    _, first, group = np.unique(top[:k], return_index=True, return_inverse=True)
     return np.argsort(np.lexsort((first, -np.bincount(group, sizes))))[group].astype(np.int64)
 
 

@@ -15,7 +15,7 @@ from vmlmm._model.assignment import assign
 from vmlmm._model.cohort import BoundCohort
 from vmlmm._model.learned_prediction import AtOtherSamples, assign_whitened, on_own_samples, whiten
 from vmlmm._model.solution import Assignment, Solution
-from vmlmm._utils.arrays import Floats, even_width
+from vmlmm._utils.arrays import Floats, Ints, even_width
 from vmlmm._utils.errors import InputError
 
 SURE = 1e12  # so large a shape makes E[log τ] equal to log E[τ]
@@ -107,3 +107,24 @@ def log_density(solution: Solution, data: Data, n_threads: int) -> Floats:
     if solution.gated:
         density -= special.logsumexp(sweeper.units.covariates @ even_width(solution.delta).T, axis=1)
     return sweeper.units.restore(density)
+
+
+def unit_curves(
+    solution: Solution, data: Data, unit: Ints, points: Rows, S: Floats, n_threads: int
+) -> tuple[Floats, Floats]:
+    """The mean and variance of the curve of unit[t] of the data at row t of the points."""
+    if solution.cohort is not None:
+        return bind_cohort(solution, data, n_threads).unit_curves(unit, points, S)
+    found, scale = predict(solution, data, n_threads), solution.prior.y_scale
+    row, distinct = points.distinct()
+    means, Z = solution.means(distinct), distinct.Z
+    spreads = np.array([((Z @ each) * Z).sum(axis=1) for each in solution.components.covariance]) * scale**2
+    mean, variance = np.zeros((2, len(unit)))
+    for j in range(solution.k):
+        mean += found.responsibilities[unit, j] * means[j, row]
+        variance += found.responsibilities[unit, j] * (spreads[j, row] + means[j, row] ** 2)
+    variance = (
+        np.maximum(variance - mean**2, 0)
+        + (found.effect_variances[unit] * points.W**2).sum(axis=1) * scale**2
+    )
+    return mean + (found.effects[unit] * points.W).sum(axis=1) * scale, variance

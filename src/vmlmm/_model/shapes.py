@@ -7,7 +7,8 @@ import numpy as np
 from vmlmm._data.data import Data
 from vmlmm._inference.components import Components
 from vmlmm._inference.covariance.space import tame_rows
-from vmlmm._inference.priors import Summary, WorkingPrior
+from vmlmm._inference.priors import WorkingPrior
+from vmlmm._inference.summary import Summary
 from vmlmm._kernels import TAU_ERROR
 from vmlmm._utils.arrays import Floats
 from vmlmm._utils.blocks import in_blocks

@@ -13,14 +13,15 @@ from vmlmm._inference.covariance.learner import Learner
 from vmlmm._inference.covariance.space import SampleSpace, find_space
 from vmlmm._inference.covariance.units import GridUnits
 from vmlmm._inference.engine import Engine
-from vmlmm._inference.priors import Summary, WorkingPrior, for_cohort, mean_outer, resolve, whitened_prior
+from vmlmm._inference.priors import WorkingPrior, for_cohort, mean_outer, resolve, whitened_prior
 from vmlmm._inference.structure import KernelStructure
+from vmlmm._inference.summary import Summary
 from vmlmm._inference.sweeper import Sweeper
 from vmlmm._inference.trend import shared_trend
 from vmlmm._inference.units import Units, covariates
 from vmlmm._kernels.threads import thread_count
 from vmlmm._model.settings import NEEDS_DEFAULTS, Settings
-from vmlmm._utils.arrays import Floats
+from vmlmm._utils.arrays import Floats, thinned
 from vmlmm._utils.errors import InputError
 
 SAMPLE = 5000  # units from which the pooled curve, the space and the patterns' anchors are found
@@ -46,7 +47,7 @@ class Source:
 
     @cached_property
     def sample(self) -> Data:
-        return self.data._take(self.data._some(SAMPLE))
+        return self.data._take(thinned(self.data._by_value(self.n_threads), SAMPLE))
 
     def release_all_but(self, space: SampleSpace | None) -> None:
         """Let go of the units as any other model sees them. None stands for the fixed covariance."""
@@ -67,7 +68,7 @@ class Source:
 
     @cached_property
     def summary(self) -> Summary:
-        return Summary.of(self.data, self.trend)
+        return Summary.of(self.data, self.trend, self.n_threads)
 
     @cached_property
     def prior(self) -> WorkingPrior:
@@ -90,7 +91,7 @@ class Source:
     def engine(self) -> Engine:
         data, prior, settings = self.data, self.prior, self.settings
         structure = KernelStructure.of(data, data._rows.n_blocks, prior.beta_precision != 0)
-        # A search that was asked for a fixed covariance takes the units as they come, as it always has.
+        # Under covariance="fixed" the units keep their order, on which the results of a seed depend.
         by_value = self.covariance != "fixed"
         units = Units(data, structure, prior, self.n_threads, gated=self.U is not None, by_value=by_value)
         sweeper = Sweeper(units, structure, prior, settings.family, self.n_threads)

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from vmlmm._results.annotations import is_long
 from vmlmm._results.clustering import Clustering, Level
+from vmlmm._study.annotations import is_long
 from vmlmm._study.points import points_frame
 from vmlmm._study.study import Study, numeric_times
 from vmlmm._utils.arrays import Bools, Floats, Ints

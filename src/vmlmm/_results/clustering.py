@@ -8,17 +8,18 @@ from typing import Literal, Protocol
 import numpy as np
 import pandas as pd
 
-from vmlmm._model.bootstrap import Stability, bootstrap
+from vmlmm._model.bootstrap import Stability
 from vmlmm._model.estimator import MLMM
-from vmlmm._results.annotations import is_long
 from vmlmm._results.effects import effects_frame
 from vmlmm._results.enrichment import enrichment_frame
-from vmlmm._results.matching import MatchedSets
+from vmlmm._study.annotations import is_long
+from vmlmm._study.gene_sets import MatchedSets
 from vmlmm._study.notes import Notes
 from vmlmm._study.prepared import PreparedStudy
 from vmlmm._study.recipe import Recipe, to_annex
 from vmlmm._study.study import Study
 from vmlmm._utils.arrays import Bools, Floats, Ints
+from vmlmm._utils.blocks import in_blocks, rows_in_cache
 from vmlmm._utils.wording import counted
 
 Level = Literal["cluster", "pattern"]
@@ -81,7 +82,11 @@ class Clustering:
 
     @cached_property
     def pattern_responsibilities(self) -> Floats:
-        return np.minimum(self.responsibilities @ np.eye(self.n_patterns)[self.cluster_patterns], 1.0)
+        q, members = self.responsibilities, np.eye(self.n_patterns)[self.cluster_patterns]
+        # For one long product, BLAS would take buffers a third the size of q, and keep them.
+        return np.concatenate(
+            in_blocks(lambda rows: np.minimum(q[rows] @ members, 1.0), len(q), rows_in_cache(len(members)))
+        )
 
     def cluster_groups(self, level: Level) -> Ints:
         """The group of each cluster at this level."""
@@ -209,17 +214,6 @@ def record_clustering(
         gene_sets=gene_sets,
         stability=stability,
     )
-
-
-def with_stability(clustering: Clustering, n_refits: int) -> Clustering:
-    """The record of a fit, with the outcome of this many refits on resamples."""
-    if not n_refits:
-        return clustering
-    model = clustering.model
-    stability = bootstrap(
-        model, n_resamples=n_refits, patterns=clustering.n_patterns, random_state=model.random_state
-    )
-    return replace(clustering, stability=stability)
 
 
 class HoldsClustering(Protocol):

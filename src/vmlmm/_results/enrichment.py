@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from vmlmm._results.matching import MatchedSets
+from vmlmm._study.gene_sets import MatchedSets
 from vmlmm._utils.arrays import Floats, Ints
 
 SIGNIFICANT = 0.05  # the false discovery rate below which the report and the heat map name a term

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vmlmm._results.annotations import annotations_of
 from vmlmm._results.clustering import Clustering
+from vmlmm._study.annotations import annotations_of
 from vmlmm._utils.arrays import Floats
 from vmlmm._utils.blocks import rows_in_cache
 
@@ -23,7 +23,8 @@ def clusters_frame(clustering: Clustering) -> pd.DataFrame:
     }
     if clustering.fitted:
         columns["weight"] = clustering.model.unit_weights_
-    frame = _by_unit(clustering, np.column_stack(list(columns.values())), list(columns))
+    values = np.column_stack(list(columns.values()))
+    (frame,) = _by_unit(clustering, values, list(columns), len(clustering.prepared.ids) + 1)
     core = np.zeros(len(frame), dtype=bool)
     core[clustering.study.rows] = clustering.core
     frame = frame.astype({"cluster": "Int64", "pattern": "Int64"})
@@ -49,27 +50,17 @@ def with_annotations(clusters: pd.DataFrame, clustering: Clustering) -> pd.DataF
     return clusters
 
 
-def _probabilities(clustering: Clustering, patterns: bool) -> tuple[Floats, pd.RangeIndex]:
-    values = clustering.pattern_responsibilities if patterns else clustering.responsibilities
-    return values, pd.RangeIndex(values.shape[1], name="pattern" if patterns else "cluster")
-
-
 def probabilities_frame(clustering: Clustering, *, patterns: bool) -> pd.DataFrame:
-    values, columns = _probabilities(clustering, patterns)
-    return _by_unit(clustering, values, columns)
+    return next(probabilities_in_parts(clustering, patterns=patterns, size=len(clustering.prepared.ids) + 1))
 
 
-def probabilities_in_parts(clustering: Clustering, *, patterns: bool) -> Iterator[pd.DataFrame]:
-    """`probabilities_frame`, in runs of its rows."""
-    values, columns = _probabilities(clustering, patterns)
-    ids, place = _ids(clustering), np.full(len(clustering.prepared.ids), -1)
-    place[clustering.study.rows] = np.arange(len(values))
-    step = rows_in_cache(values.shape[1])
-    for start in range(0, max(len(ids), 1), step):
-        rows = place[start : start + step]
-        part = np.full((len(rows), len(columns)), np.nan)
-        part[rows >= 0] = values[rows[rows >= 0]]
-        yield pd.DataFrame(part, index=ids[start : start + step], columns=columns)
+def probabilities_in_parts(
+    clustering: Clustering, *, patterns: bool, size: int = 0
+) -> Iterator[pd.DataFrame]:
+    """`probabilities_frame` in runs of `size` rows, by default few."""
+    values = clustering.pattern_responsibilities if patterns else clustering.responsibilities
+    columns = pd.RangeIndex(values.shape[1], name="pattern" if patterns else "cluster")
+    return _by_unit(clustering, values, columns, size or rows_in_cache(len(columns)))
 
 
 def curves_frame(
@@ -94,12 +85,13 @@ def observations_frame(clustering: Clustering) -> pd.DataFrame:
     return frame.assign(value=study.y[cells])
 
 
-def _by_unit(clustering: Clustering, values: Floats, columns: Any) -> pd.DataFrame:
-    """A row for every unit of the input, in its order, and empty for those that were left out."""
-    full = np.full((len(clustering.prepared.ids), values.shape[1]), np.nan)
-    full[clustering.study.rows] = values
-    return pd.DataFrame(full, index=_ids(clustering), columns=columns)
-
-
-def _ids(clustering: Clustering) -> "pd.Index[Any]":
-    return clustering.prepared.ids.to_flat_index().rename("id")
+def _by_unit(clustering: Clustering, values: Floats, columns: Any, size: int) -> Iterator[pd.DataFrame]:
+    """In runs of this size, a row for every unit of the input, in its order; empty if it was left out."""
+    ids = clustering.prepared.ids.to_flat_index().rename("id")
+    place = np.full(len(ids), -1)
+    place[clustering.study.rows] = np.arange(len(values))
+    for start in range(0, max(len(ids), 1), size):
+        rows = place[start : start + size]
+        part = values[rows] if len(values) else np.empty((len(rows), len(columns)))
+        part[rows < 0] = np.nan
+        yield pd.DataFrame(part, index=ids[start : start + size], columns=columns, copy=False)

@@ -8,7 +8,7 @@ from scipy import special
 
 from vmlmm._data.data import Rows
 from vmlmm._kernels.threads import single_threaded_blas, thread_count
-from vmlmm._model.effects import unit_curves
+from vmlmm._model.prediction import unit_curves
 from vmlmm._results.clustering import Clustering
 from vmlmm._study.study import Study, numeric_times, run_starts
 from vmlmm._utils.arrays import Floats, Ints

@@ -1,1 +1,1 @@
-"""The choice of components: moves, and the two searches that are made of them."""
+"""The choice of components: moves, and the searches that are made of them."""

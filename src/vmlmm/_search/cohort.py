@@ -11,8 +11,8 @@ from vmlmm._inference.cohort.engine import CohortEngine, Visited, coefficients
 from vmlmm._inference.cohort.parameters import Parameters
 from vmlmm._inference.components import Components
 from vmlmm._inference.kmeans import kmeans, nearest
-from vmlmm._inference.priors import tame
 from vmlmm._inference.runs import Fit
+from vmlmm._inference.summary import tame
 from vmlmm._inference.surveys import misfit_histogram
 from vmlmm._search.driver import run as run_search
 from vmlmm._search.samples import N_WORST, PLAIN_FAILURE, SCREENED

@@ -10,17 +10,16 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial.distance import cdist
 
 from vmlmm._inference.components import DiagonalComponents
 from vmlmm._inference.covariance.frame import Frame, Statistics, with_means
 from vmlmm._inference.covariance.learner import Framed, Learner
-from vmlmm._inference.engine import CROWD
 from vmlmm._inference.kmeans import kmeans, nearest
-from vmlmm._inference.priors import tame
-from vmlmm._kernels import TAU_B, TAU_ERROR
+from vmlmm._inference.shortcuts import CROWD
+from vmlmm._inference.summary import tame
+from vmlmm._kernels import TAU_B, TAU_ERROR, sweeps
 from vmlmm._search.state import Goal
-from vmlmm._utils.arrays import Floats, Ints
+from vmlmm._utils.arrays import Ints
 
 EXCESS = 2.5  # the descent starts with this many times √n components
 SHRINK = 0.7  # of k, at each step
@@ -96,8 +95,10 @@ def merged(learner: Learner, now: Framed, k: int) -> Framed:
     """One round from the fit with its components merged down to k."""
     parts, sums, counts = learner.components(now), learner.statistics(now), now.fit.counts + 1e-9
     variances = parts.scale[:, TAU_ERROR] / parts.shape[:, TAU_ERROR]
-    group = _groups(parts.mean * now.frame.spreads, variances, counts, len(now.frame.rotation), k)
-    members = (group == np.arange(k)[:, None]).astype(np.float64)
+    leaders = sweeps.merge_spheres(
+        parts.mean * now.frame.spreads, variances, counts, len(now.frame.rotation), k
+    )
+    members = (leaders == np.unique(leaders)[:, None]).astype(np.float64)
     largest = (members * counts).argmax(axis=1)
 
     shape, scale = parts.shape[largest], parts.scale[largest]
@@ -113,34 +114,3 @@ def merged(learner: Learner, now: Framed, k: int) -> Framed:
     if not learner.engine(now.frame).sweeper.gated:
         delta = np.log(members @ counts)[:, None]
     return learner.round(now.frame, parts, sums, replace(now.fit.mixture, delta=delta))
-
-
-def _groups(means: Floats, variances: Floats, counts: Floats, width: int, k: int) -> Ints:
-    """Merge the pair that loses the least likelihood under hard labels, until k groups are left."""
-    means, variances, counts = means.copy(), variances.copy(), counts.copy()
-    group, cost = np.arange(len(counts)), np.empty((len(counts), len(counts)))
-
-    def joint_variance(rows: slice) -> Floats:
-        own, total = counts[rows, None], counts + counts[rows, None]
-        between = cdist(means[rows], means, "sqeuclidean") * counts * own / total / width
-        return np.asarray((counts * variances + own * variances[rows, None] + between) / total)
-
-    def loss(count: Floats, variance: Floats) -> Floats:
-        return np.asarray(count * (width / 2 * np.log(variance) - np.log(count)))
-
-    def price(rows: slice) -> None:
-        alone = loss(counts, variances)
-        added = loss(counts + counts[rows, None], joint_variance(rows)) - alone - alone[rows, None]
-        cost[rows] = np.where((group != np.arange(len(group))) | (group == group[rows, None]), np.inf, added)
-        cost[:, rows] = cost[rows].T.copy()
-
-    price(slice(None))
-    for _ in range(len(counts) - k):
-        a, b = sorted(map(int, np.unravel_index(cost.argmin(), cost.shape)))  # whichever way rounding fell
-        variances[a] = joint_variance(slice(a, a + 1))[0, b]
-        means[a] = (counts[a] * means[a] + counts[b] * means[b]) / (counts[a] + counts[b])
-        counts[a] += counts[b]
-        group[group == b] = a
-        cost[b] = cost[:, b] = np.inf
-        price(slice(a, a + 1))
-    return np.unique(group, return_inverse=True)[1].astype(np.int64)

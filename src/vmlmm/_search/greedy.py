@@ -8,7 +8,7 @@ from vmlmm._inference.engine import Engine
 from vmlmm._inference.runs import Fit
 from vmlmm._kernels.requests import Stop
 from vmlmm._search.measures import Move
-from vmlmm._search.moves import batches, divided, try_halves
+from vmlmm._search.moves import batches, divided, divisible, try_halves
 from vmlmm._search.starts import random_halves
 from vmlmm._search.state import Goal, State
 from vmlmm._search.tails import tune_df
@@ -48,7 +48,7 @@ def _rank(engine: Engine, fit: Fit, components: list[int], rng: np.random.Genera
     """Step 2: each component's best of M random splits, by the bound that it reaches."""
     moves = []
     for batch in batches(components, fit, lambda j: N_TRIALS * fit.counts[j]):
-        scopes = [scope for j in batch if (scope := engine.scope(fit, (j,))).size > 1]
+        scopes = divisible(engine, fit, batch)
         trials = try_halves(
             engine,
             [(scope, random_halves(scope, N_TRIALS, rng)) for scope in scopes],
@@ -66,7 +66,7 @@ def _split(engine: Engine, fit: Fit, parent: int, move: Move, n_children: int) -
     """Step 3: put a split in place, then sweep this round's children (the last) with all else frozen."""
     mixture, q = engine.combine(fit, [(replace(move.scope, active=(parent,)), move.fit)])
     state = Fit(mixture, np.zeros(mixture.k), (), -np.inf, False, q)
-    children = engine.scope(state, range(state.k - n_children, state.k))
+    (children,) = engine.scopes(state, [range(state.k - n_children, state.k)])
     # The tolerance is relative to the whole bound, of which the run sees only a part.
     stop = Stop(engine.stop.max_sweeps, absolute=max(engine.stop.relative * abs(fit.bounds[-1]), 1e-9))
     mixture, q = engine.combine(state, [(children, engine.run([engine.control(children, stop)])[0])])

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from vmlmm._inference.covariance.learner import Framed, Learner
-from vmlmm._inference.engine import CROWD
+from vmlmm._inference.shortcuts import CROWD
 from vmlmm._search import moves, refined
 from vmlmm._search.descent import CLOSE, FEW, PLAIN, descend, first_fit, merged, plain_fits
 from vmlmm._search.driver import run

@@ -36,6 +36,10 @@ class Plan(NamedTuple):
     move: Move | None
     neighbours: Sequence[int]
 
+    @property
+    def active(self) -> tuple[int, ...]:
+        return tuple(sorted({*self.core, *self.neighbours}))
+
 
 def batches(items: Sequence[T], fit: Fit, size: Callable[[T], float]) -> Iterator[list[T]]:
     """Groups of moves whose runs fit in memory together. `size` is the number of units that one visits."""
@@ -49,6 +53,11 @@ def batches(items: Sequence[T], fit: Fit, size: Callable[[T], float]) -> Iterato
             batch, total = [], 0.0
     if batch:
         yield batch
+
+
+def divisible(engine: Engine, fit: Fit, components: Sequence[int]) -> list[PartialScope]:
+    """The scope of each of these components that has units enough to split."""
+    return [scope for scope in engine.scopes(fit, [(j,) for j in components]) if scope.size > 1]
 
 
 def try_halves(
@@ -73,37 +82,49 @@ def splits(
     """The best split found for each component."""
     best: dict[tuple[int, ...], Move] = {}
     for batch in batches(components, fit, lambda j: min(2 * fit.counts[j], fit.counts[j] / 4 + 3 * SCREENED)):
-        scopes = [scope for j in batch if (scope := engine.scope(fit, (j,))).size > 1]
+        scopes = divisible(engine, fit, batch)
         for move in _tried_splits(engine, scopes, rng, hasty):
             if move.core not in best or merit(move) > merit(best[move.core]):
                 best[move.core] = move
     return list(best.values())
 
 
+class _Part(NamedTuple):
+    """The `units` among which splits of a `scope` are looked for, and where those are first tried."""
+
+    scope: PartialScope
+    units: PartialScope
+    screen: Screen | None = None
+
+
+def _parts(engine: Engine, scopes: list[PartialScope], rng: np.random.Generator) -> list[_Part]:
+    """All of a small scope in this process, and two samples of any other."""
+    sampled = [scope for scope in scopes if scope.remote or scope.size > 1.5 * SAMPLE]
+    drawn: dict[int, Drawn] = {}
+    for size, large in ((SCREENED, True), (SAMPLE, False)):
+        some = [scope for scope in sampled if is_large(scope) == large]
+        seeds = rng.integers(2**63, size=len(some)).tolist()
+        drawn |= zip(map(id, some), engine.draw(some, size, N_WORST, seeds), strict=True)
+    parts = []
+    for scope in scopes:
+        if sample := drawn.get(id(scope)):
+            screens = for_screening(engine, sample) if is_large(scope) else (None, None)
+            parts += [_Part(scope, *each) for each in zip(for_trials(engine, sample), screens, strict=True)]
+        else:
+            parts.append(_Part(scope, scope))
+    return [part for part in parts if part.units.size]
+
+
 def _tried_splits(
     engine: Engine, scopes: list[PartialScope], rng: np.random.Generator, hasty: bool
 ) -> list[Move]:
-    trials, wholes = [], []
-    drawn: dict[int, Drawn] = {}
-    for size, some in (
-        (SCREENED, [scope for scope in scopes if is_large(scope)]),
-        (SAMPLE, [scope for scope in scopes if scope.remote and not is_large(scope)]),
-    ):
-        seeds = rng.integers(2**63, size=len(some)).tolist()
-        drawn |= zip(map(id, some), engine.draw(some, size, N_WORST, seeds), strict=True)
-    for scope in scopes:
-        if id(scope) not in drawn and scope.size > 1.5 * SAMPLE:
-            (drawn[id(scope)],) = engine.draw([scope], SAMPLE, N_WORST, [int(rng.integers(2**63))])
-        parts: list[tuple[PartialScope, Screen | None]] = [(scope, None)]
-        if sample := drawn.get(id(scope)):
-            screens = for_screening(engine, sample) if is_large(scope) else (None, None)
-            parts = list(zip(for_trials(engine, sample), screens, strict=True))
-        trials += [(part, informed_halves(part, rng, few=hasty)) for part, _ in parts if part.size]
-        wholes += [(scope, screen) for part, screen in parts if part.size]
+    parts = _parts(engine, scopes, rng)
+    halves = informed_halves([part.units for part in parts], rng, engine.sweeper.n_threads, few=hasty)
+    trials = [(part.units, starts) for part, starts in zip(parts, halves, strict=True)]
     proposals = [
-        Proposal(scope.active, trial.mixture, scope, trial.q if part is scope else None, screen)
-        for (scope, screen), (part, _), found in zip(
-            wholes, trials, try_halves(engine, trials, TRIAL, integrated=True), strict=True
+        Proposal(scope.active, trial.mixture, scope, trial.q if units is scope else None, screen)
+        for (scope, units, screen), found in zip(
+            parts, try_halves(engine, trials, TRIAL, integrated=True), strict=True
         )
         for trial in promising(found)
     ]
@@ -120,9 +141,9 @@ def merges(engine: Engine, fit: Fit, pairs: Sequence[tuple[int, ...]]) -> list[M
     moves = []
     for batch in batches(pairs, fit, lambda pair: 2 * fit.counts[list(pair)].sum()):
         proposals = []
-        for pair in batch:
+        for pair, scope in zip(batch, engine.scopes(fit, batch), strict=True):
             larger = max(pair, key=lambda j: fit.counts[j])
-            proposals.append(Proposal(pair, part_of(fit.mixture, (larger,)), engine.scope(fit, pair)))
+            proposals.append(Proposal(pair, part_of(fit.mixture, (larger,)), scope))
         moves += measure(engine, proposals, thorough=True)
     return moves
 
@@ -132,8 +153,10 @@ def widen(engine: Engine, fit: Fit, plans: Sequence[Plan], *, thorough: bool = F
     moves = []
     for batch in batches(plans, fit, lambda plan: 2 * fit.counts[[*plan.core, *plan.neighbours]].sum()):
         proposals = []
-        scopes: dict[frozenset[int], PartialScope] = {}
-        for core, move, neighbours in batch:
+        groups = list(dict.fromkeys(plan.active for plan in batch))
+        scopes = dict(zip(groups, engine.scopes(fit, groups), strict=True))
+        for plan in batch:
+            core, move, neighbours = plan
             start = part_of(fit.mixture, neighbours)
             if move is not None:
                 new = engine.placed(fit, move.scope, move.fit)
@@ -142,10 +165,7 @@ def widen(engine: Engine, fit: Fit, plans: Sequence[Plan], *, thorough: bool = F
                     np.vstack([start.delta, new.delta]),
                     start.df,
                 )
-            active = frozenset((*core, *neighbours))
-            if active not in scopes:
-                scopes[active] = engine.scope(fit, sorted(active))
-            proposals.append(Proposal(core, start, scopes[active]))
+            proposals.append(Proposal(core, start, scopes[plan.active]))
         moves += measure(engine, proposals, thorough=thorough)
     return moves
 

@@ -4,7 +4,6 @@ import numpy as np
 
 from vmlmm._inference.engine import Engine
 from vmlmm._inference.runs import Fit
-from vmlmm._inference.surveys import SURE
 from vmlmm._search import moves
 from vmlmm._search.failures import Core, Failures
 from vmlmm._search.measures import Move
@@ -52,7 +51,7 @@ class Round:
         self.survey = engine.survey(self.fit)
         self.singles: list[Core] = [(j,) for j in range(self.fit.k)]
         # In a continuum some split always gains a little, and no cluster is right or wrong.
-        self.hasty = engine.crowded(self.fit) and self.survey.sureness < SURE
+        self.hasty = engine.shortcuts.crowded(self.fit.k) and self.survey.is_continuum
         changed = HASTY_CHANGED if self.hasty else CHANGED
         self.failures = Failures(state.failed, self.survey.sketch, self.fit.counts, changed)
 

@@ -1,12 +1,18 @@
 """Ways to divide a component's units in two, as starts for a split."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
-from vmlmm._inference.runs import PartialScope
+from vmlmm._inference.runs import PartialScope, inspect
+from vmlmm._kernels import sweeps
 from vmlmm._kernels.requests import Keep
 from vmlmm._utils.arrays import Bools, Floats
+from vmlmm._utils.blocks import in_blocks
 
-N_DIRECTIONS = 3
+N_STARTS, N_DIRECTIONS = 8, 3
+AT_ONCE = 2048  # scopes times their width, so that the pulls of wide ones fit in memory
 
 
 def random_halves(scope: PartialScope, count: int, rng: np.random.Generator) -> Bools:
@@ -14,19 +20,53 @@ def random_halves(scope: PartialScope, count: int, rng: np.random.Generator) -> 
     return rng.random((scope.size, count)) < 0.5
 
 
-def informed_halves(scope: PartialScope, rng: np.random.Generator, *, few: bool) -> Bools:
-    """Eight starts, or four if `few`: by where each unit would pull the mean, and how badly it fits."""
-    sweeper, mass = scope.sweeper, scope.mass
-    job = scope.inspect(Keep(gradients=True))
-    misfit = scope.excess(job.report.distance)
-    # In the metric of θ's posterior covariance noise is alike in all directions, whatever the design's units.
-    root = _root(sweeper.unpack(scope.mixture.parameters).covariance[0])
-    pull = job.gradients @ (sweeper.structure.basis @ root)
-    weight = mass * job.report.weight
-    scaled = pull * (weight / np.sqrt(mass))[:, None]
-    directions = np.linalg.eigh(scaled.T @ scaled)[1][:, : -N_DIRECTIONS - 1 : -1]
+class _Members(NamedTuple):
+    """A component's units: where each would `pull` its mean, the `scatter` of that, and who fits `poorly`."""
+
+    mass: Floats
+    pull: Floats
+    scatter: Floats
+    poorly: Bools
+
+
+def informed_halves(
+    scopes: Sequence[PartialScope], rng: np.random.Generator, n_threads: int, *, few: bool
+) -> list[Bools]:
+    """For each scope, eight starts, or four if `few`. Its pass and its eigenvectors share the threads."""
+    found: list[Bools] = []
+    while len(found) < len(scopes):
+        some = scopes[len(found) :][: 1 + AT_ONCE // scopes[0].sweeper.structure.basis.shape[1]]
+        members = list(map(_members, some, inspect(some, Keep(gradients=True), n_threads), _metrics(some)))
+        directions = _leading(np.array([each.scatter for each in members]), n_threads)
+        found += [_halves(*each, rng, few) for each in zip(members, directions, strict=True)]
+    return found
+
+
+def _metrics(scopes: Sequence[PartialScope]) -> Floats:
+    """In the metric of θ's posterior covariance, noise is alike in all directions, whatever the design."""
+    sweeper = scopes[0].sweeper
+    parameters = np.array([scope.base.mixture.parameters[scope.active[0]] for scope in scopes])
+    covariances = sweeper.unpack(parameters).covariance
+    covariances *= 1 + 1e-9 * np.eye(covariances.shape[1])
+    return np.asarray(sweeper.structure.basis @ np.linalg.cholesky(covariances), np.float64)
+
+
+def _members(scope: PartialScope, job: sweeps.Job, metric: Floats) -> _Members:
+    mass, misfit, pull = scope.mass, scope.excess(job.report.distance), job.gradients @ metric
+    scaled = pull * (mass * job.report.weight / np.sqrt(mass))[:, None]
+    return _Members(mass, pull, scaled.T @ scaled, misfit > mass @ misfit / mass.sum())
+
+
+def _leading(scatters: Floats, n_threads: int) -> Floats:
+    """The first eigenvectors of each matrix."""
+    size = max(-(-len(scatters) // n_threads), 256 // scatters.shape[1], 1)
+    parts = in_blocks(lambda rows: np.linalg.eigh(scatters[rows])[1], len(scatters), size, n_threads)
+    return np.concatenate([vectors[:, :, : -N_DIRECTIONS - 1 : -1] for vectors in parts])
+
+
+def _halves(members: _Members, directions: Floats, rng: np.random.Generator, few: bool) -> Bools:
+    mass, pull, _, poor = members
     along = pull @ directions
-    poor = misfit > mass @ misfit / mass.sum()
     # Those nearer to one member than to the mean: the worst member, then others by their distance.
     length = np.einsum("ij,ij->i", pull, pull)
     worst = (mass * length).argmax()
@@ -37,11 +77,6 @@ def informed_halves(scope: PartialScope, rng: np.random.Generator, *, few: bool)
     along *= np.where((mass @ (along * along * along)) < 0, -1.0, 1.0)  # the long tail is positive
     halves = [*(along.T > 0), along[:, 0] > np.sqrt(mass @ along[:, 0] ** 2 / mass.sum()), poor]
     odds = np.cumsum(mass * length)
-    chosen = np.searchsorted(odds, rng.random(7 - len(halves)) * odds[-1]).clip(max=len(odds) - 1)
+    chosen = np.searchsorted(odds, rng.random(N_STARTS - 1 - len(halves)) * odds[-1]).clip(max=len(odds) - 1)
     chosen = np.append(worst, chosen)
     return np.column_stack([*halves, pull @ pull[chosen].T > length[chosen] / 3])
-
-
-def _root(covariance: Floats) -> Floats:
-    covariance.flat[:: len(covariance) + 1] *= 1 + 1e-9
-    return np.asarray(np.linalg.cholesky(covariance), np.float64)

@@ -22,7 +22,7 @@ def tune_df(engine: Engine, fit: Fit, rounds: int = 1) -> Fit:
         if df == fit.mixture.df:
             break
         # In a crowd the next rounds go on from here, so the first sweeps need only show the way.
-        sweeps = min(2, engine.stop.max_sweeps) if engine.crowded(fit) else engine.stop.max_sweeps
+        sweeps = min(2, engine.stop.max_sweeps) if engine.shortcuts.crowded(fit.k) else engine.stop.max_sweeps
         new = engine.converge(replace(fit.mixture, df=df), max_sweeps=sweeps)
         if new.evidence <= fit.evidence:
             break

@@ -10,23 +10,22 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from vmlmm._data.covariates import covariate_columns, legendre
+from vmlmm._study.factors import MAX_CODES
 from vmlmm._study.notes import Notes
 from vmlmm._study.roles import find_column
 from vmlmm._study.schema import Loaded
-from vmlmm._study.sources import Source, records
+from vmlmm._study.sources import records
 from vmlmm._study.study import natural_key
 from vmlmm._study.times import Clock, as_text, read_times
-from vmlmm._table import is_blank, is_numeric_column, numeric_column
+from vmlmm._table import TableSource, is_blank, is_numeric_column, numeric_column
 from vmlmm._utils.arrays import Floats
 from vmlmm._utils.errors import InputError
 from vmlmm._utils.wording import counted, listing
 
-Gating = str | Sequence[str] | Mapping[str, int | Literal["categorical"] | None]
+GatingColumns = str | Sequence[str] | Mapping[str, int | Literal["categorical"] | None]
 
 # The gating step solves a system of (clusters × columns) unknowns.
 _MAX_COLUMNS = 100
-# Whole numbers with at most this many values are codes, such as a diet or a class.
-_MAX_CODES = 6
 
 
 @dataclass(frozen=True)
@@ -89,7 +88,11 @@ def gating_matrix(covariates: Sequence[Covariate], values: pd.DataFrame) -> Floa
 
 
 def fit_covariates(
-    source: Source | None, gating: Gating | None, loaded: Loaded, ids: NDArray[np.object_], notes: Notes
+    source: TableSource | None,
+    gating: GatingColumns | None,
+    loaded: Loaded,
+    ids: NDArray[np.object_],
+    notes: Notes,
 ) -> tuple[tuple[Covariate, ...], pd.DataFrame]:
     """Choose and encode the covariates, and return them with their values for the units `ids`."""
     wanted = _wanted(gating)
@@ -119,7 +122,7 @@ def fit_covariates(
 
 def repeat_covariates(
     covariates: Sequence[Covariate],
-    source: Source | None,
+    source: TableSource | None,
     loaded: Loaded,
     ids: NDArray[np.object_],
     notes: Notes,
@@ -135,7 +138,7 @@ def repeat_covariates(
     )
 
 
-def _wanted(gating: Gating | None) -> dict[str, int | str | None]:
+def _wanted(gating: GatingColumns | None) -> dict[str, int | str | None]:
     if isinstance(gating, str):
         return {gating: None}
     wanted: dict[str, int | str | None] = (
@@ -148,7 +151,7 @@ def _wanted(gating: Gating | None) -> dict[str, int | str | None]:
 
 
 def _unit_table(
-    source: Source | None, names: list[str], loaded: Loaded, ids: NDArray[np.object_], notes: Notes
+    source: TableSource | None, names: list[str], loaded: Loaded, ids: NDArray[np.object_], notes: Notes
 ) -> pd.DataFrame:
     """The named columns, or all, with a row for each of `ids`."""
     if source is None:
@@ -216,10 +219,10 @@ def encode(table: pd.DataFrame, name: str, kind: int | str | None) -> Covariate 
     if kind is None:
         numeric = is_numeric_column(table, name)
         dates = text.str.match(r"[0-9]{4}-[0-9]{2}-[0-9]{2}").all()
-        codes = len(categories) <= _MAX_CODES and text.str.fullmatch(r"-?[0-9]+(\.0)?").all()
+        codes = len(categories) <= MAX_CODES and text.str.fullmatch(r"-?[0-9]+(\.0)?").all()
         kind = 1 if (numeric or dates) and not codes else "categorical"
     if isinstance(kind, str):
-        if len(categories) > min(_MAX_COLUMNS, max(len(text) / 2, _MAX_CODES)):
+        if len(categories) > min(_MAX_COLUMNS, max(len(text) / 2, MAX_CODES)):
             return f"has too many categories ({len(categories):,})"
         shares = text.value_counts(normalize=True)[categories[1:]]
         return Covariate(name, tuple(categories), 0, (0.0, 1.0), Clock(), tuple(shares.tolist()))

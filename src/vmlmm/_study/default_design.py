@@ -8,6 +8,7 @@ from vmlmm._data.matrix_design import rows_are_centred
 from vmlmm._study.basis import TRANSPOSED
 from vmlmm._study.notes import Notes
 from vmlmm._study.study import Study, numeric_times
+from vmlmm._utils.arrays import every_nth
 from vmlmm._utils.errors import InputError
 from vmlmm.design import Design, Term, intercept, levels, polynomial, spline
 
@@ -85,7 +86,7 @@ def complete_cohort_design(design: Design, study: Study, notes: Notes, *, centre
 
 
 def _on_grid(study: Study, by: str | None, seen: float) -> tuple[list[Term], list[str]]:
-    some = study.take(np.arange(len(study.ids)) % (1 + len(study.ids) // 2000) == 0)
+    some = study.take(every_nth(len(study.ids), 2000))
     if not study.is_dense:  # one very long unit would set the width of every row of the matrix
         some = some.take(some.lengths <= 10 * np.median(some.lengths)).without_empty_samples()
     baseline = study.lengths.max() > 1 and not rows_are_centred(some.matrix())

@@ -17,7 +17,7 @@ from vmlmm._utils.wording import listing
 
 MAX_LEVELS = 300
 # Whole numbers with at most this many values are codes, unless the column's name settles it.
-_MAX_CODES = 6
+MAX_CODES = 6
 # A column is uneven once time explains this share of it. Replicates split 2:1 and 1:2 by turns give 0.11.
 _UNEVEN = 0.15
 
@@ -69,7 +69,7 @@ def _is_quantity(sheet: pd.DataFrame, name: str) -> bool:
     if names_one_of(name, INDIVIDUAL_WORDS) or not is_numeric_column(sheet, name):
         return False
     numbers = np.unique(numeric_column(sheet, name))
-    return len(numbers) > _MAX_CODES or bool((numbers % 1 > 0).any())
+    return len(numbers) > MAX_CODES or bool((numbers % 1 > 0).any())
 
 
 def find_factors(

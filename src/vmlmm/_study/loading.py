@@ -12,17 +12,16 @@ from vmlmm._study.roles import (
     Roles,
 )
 from vmlmm._study.schema import Loaded, TableSchema, Zeros
-from vmlmm._study.sources import Source
 from vmlmm._study.wide import load_wide
-from vmlmm._table import Table
+from vmlmm._table import Table, TableSource
 from vmlmm._utils.checks import LARGEST
 from vmlmm._utils.errors import InputError
 from vmlmm._utils.wording import counted, listing
 
 
 def load(
-    table: Source | Table,
-    sheet: Source | None,
+    table: TableSource | Table,
+    sheet: TableSource | None,
     roles: Roles,
     notes: Notes,
     *,

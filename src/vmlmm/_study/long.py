@@ -26,17 +26,17 @@ from vmlmm._study.samples import (
     text_array,
 )
 from vmlmm._study.schema import Loaded, TableSchema, in_stated_order, inherit_roles, spell_roles
-from vmlmm._study.sources import Source, records, stated_order
+from vmlmm._study.sources import records, stated_order
 from vmlmm._study.study import Study, natural_rank, run_starts
 from vmlmm._study.times import Clock, read_times
-from vmlmm._table import numeric_column
+from vmlmm._table import TableSource, numeric_column
 from vmlmm._utils.arrays import Bools
 from vmlmm._utils.errors import InputError
 from vmlmm._utils.wording import counted, listing
 
 
 def load_long(
-    source: Source,
+    source: TableSource,
     roles: Roles,
     notes: Notes,
     saved: TableSchema | None,

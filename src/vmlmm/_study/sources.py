@@ -1,16 +1,12 @@
 """Tables of records, from a file or a frame."""
 
-import os
-
 import pandas as pd
 
 from vmlmm._study.notes import Notes
-from vmlmm._table import read_records
-
-Source = str | os.PathLike[str] | pd.DataFrame
+from vmlmm._table import TableSource, read_records
 
 
-def records(source: Source, notes: Notes, encoding: str | None) -> pd.DataFrame:
+def records(source: TableSource, notes: Notes, encoding: str | None) -> pd.DataFrame:
     """A header and rows, as text."""
     with notes.listening():
         frame = read_records(source, encoding=encoding)

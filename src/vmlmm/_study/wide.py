@@ -21,16 +21,16 @@ from vmlmm._study.samples import SAMPLE_COLUMNS, numbered, text_array
 from vmlmm._study.schema import Loaded, TableSchema, in_stated_order
 from vmlmm._study.sheet import describe, describe_again
 from vmlmm._study.sheet_habits import filled_down
-from vmlmm._study.sources import Source, records, stated_order
+from vmlmm._study.sources import records, stated_order
 from vmlmm._study.study import Study, natural_rank
-from vmlmm._table import Table, match_samples, read_table, typed_as_records
+from vmlmm._table import Table, TableSource, match_samples, read_table, typed_as_records
 from vmlmm._utils.errors import InputError
 from vmlmm._utils.wording import counted
 
 
 def load_wide(
-    source: Source | Table,
-    sheet_source: Source | None,
+    source: TableSource | Table,
+    sheet_source: TableSource | None,
     roles: Roles,
     notes: Notes,
     saved: TableSchema | None,

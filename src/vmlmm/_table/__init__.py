@@ -1,5 +1,6 @@
 """Readers of expression tables, sample sheets and other records."""
 
+from vmlmm._table.formats.sources import TableSource
 from vmlmm._table.matching import match_samples
 from vmlmm._table.numbers import is_blank
 from vmlmm._table.records import is_numeric_column, numeric_column, read_records, typed_as_records
@@ -9,6 +10,7 @@ from vmlmm._table.vocabulary import is_sequencing_name
 
 __all__ = [
     "Table",
+    "TableSource",
     "is_blank",
     "is_numeric_column",
     "is_sequencing_name",

@@ -14,14 +14,14 @@ import pandas as pd
 
 from vmlmm._table.formats.decoding import Lines
 from vmlmm._table.formats.limits import unpacked
-from vmlmm._table.formats.sources import _DECOMPRESSORS, Source, open_grid
+from vmlmm._table.formats.sources import _DECOMPRESSORS, TableSource, open_grid
 from vmlmm._table.grid import Origin
 from vmlmm._table.numbers import texts_of
 from vmlmm._table.records import typed_as_records
 from vmlmm._utils.errors import InputError
 from vmlmm._utils.wording import counted, listing, quoted, reason
 
-GeneSetSource = Source | Mapping[str, Iterable[object]]
+GeneSetSource = TableSource | Mapping[str, Iterable[object]]
 
 _BINARY = (b"PK\x03\x04", b"PAR1")
 # What GMT files hold in place of a description.

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from vmlmm._table.columns import ColumnProfile, is_row_count, unique_names
 from vmlmm._table.formats.frames import to_cells
-from vmlmm._table.formats.sources import Source, open_grid
+from vmlmm._table.formats.sources import TableSource, open_grid
 from vmlmm._table.grid import Grid, Origin
 from vmlmm._table.numbers import decimal_mark, is_number, parse_numbers, texts_of
 from vmlmm._table.rows import SUMMARY_LABELS
@@ -19,7 +19,7 @@ from vmlmm._utils.errors import InputError
 from vmlmm._utils.wording import listing, quoted
 
 
-def read_records(source: Source, *, encoding: str | None = None) -> pd.DataFrame:
+def read_records(source: TableSource, *, encoding: str | None = None) -> pd.DataFrame:
     """Read a header and rows, with every cell as the text that was typed and "" for an empty one.
 
     The index holds line numbers, and `attrs` the file's name and the "notes" on what was skipped. A

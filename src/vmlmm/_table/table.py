@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from vmlmm._table.columns import ColumnKinds, ColumnProfile, assign_roles, unique_names
-from vmlmm._table.formats.sources import Source, open_grid
+from vmlmm._table.formats.sources import TableSource, open_grid
 from vmlmm._table.grid import Grid
 from vmlmm._table.matching import best_listing
 from vmlmm._table.numbers import decimal_mark, parse_numbers, texts_of
@@ -48,7 +48,7 @@ class Table:
 
 
 def read_table(
-    source: Source,
+    source: TableSource,
     *,
     samples: Iterable[str] | pd.DataFrame | None = None,
     id_column: str | None = None,

@@ -1,1 +1,1 @@
-"""Small helpers that know nothing of the model."""
+"""Small helpers and constants. They import nothing from the rest of the package."""

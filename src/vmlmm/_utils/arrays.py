@@ -32,6 +32,13 @@ def thinned(rows: T, most: int) -> T:
     return rows[:: 1 + len(rows) // most]  # type: ignore[return-value]
 
 
+def every_nth(n: int, most: int) -> Bools:
+    """Mark those of n rows that `thinned` keeps."""
+    marks = np.zeros(n, bool)
+    thinned(marks, most)[:] = True
+    return marks
+
+
 def even_width(matrix: Floats) -> Floats:
     """A contiguous copy, with a column of zeros if needed: the kernels take columns in pairs."""
     out = np.zeros((len(matrix), matrix.shape[1] + matrix.shape[1] % 2))

@@ -51,9 +51,14 @@ def _frame_numbers(value: "pd.DataFrame | pd.Series[float]", name: str) -> Float
     return out.reshape(value.shape)
 
 
+def is_moderate(array: Floats) -> bool:
+    """Whether there is no NaN, infinity or absurd magnitude."""
+    return bool(array.size == 0 or (array.max() <= LARGEST and array.min() >= -LARGEST))
+
+
 def check_values(array: Floats, name: str, place: Callable[..., str], *, missing: bool = False) -> None:
     """Refuse infinities, absurd magnitudes and, unless `missing`, NaN. `place` words an index."""
-    if array.size == 0 or (array.max() <= LARGEST and array.min() >= -LARGEST):
+    if is_moderate(array):
         return
     bad = (array > LARGEST) | (array < -LARGEST)
     if not missing:

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from vmlmm._inference.engine import Engine
-from vmlmm._inference.priors import Summary
 from vmlmm._inference.runs import Drawn, Fit, PartialScope, Scope, Task
+from vmlmm._inference.summary import Summary
 from vmlmm._inference.surveys import Survey, joined_histogram
 from vmlmm._inference.sweeper import Mixture, Sweeper
 from vmlmm._kernels import Phase, sweeps
@@ -44,9 +44,8 @@ class ShardedEngine(Engine):
     def shared_holdings(self, fit: Fit) -> list[Any]:
         """A future for each shard."""
         if self._holdings is None or self._holdings[0] is not fit.mixture:
-            found = self.tables.submit(
-                Shard.holdings, self.parts, mixture=fit.mixture, least=self.least_held(fit)
-            )
+            least = self.shortcuts.least_held(fit.k, self.everything.size)
+            found = self.tables.submit(Shard.holdings, self.parts, mixture=fit.mixture, least=least)
             self._holdings = fit.mixture, found
         return self._holdings[1]
 
@@ -87,7 +86,7 @@ class ShardedEngine(Engine):
                 Mixture(job.parameters, job.offsets[:, None], task.mixture.df),
                 task.scope.active if isinstance(task.scope, PartialScope) else (),
                 job.fresh,
-                self.least_mass(task.scope.base) if isinstance(task.scope, PartialScope) else 0.0,
+                self.shortcuts.least_mass(task.scope.base.k) if isinstance(task.scope, PartialScope) else 0.0,
             )
             for task, job in runs
         ]
@@ -105,7 +104,10 @@ class ShardedEngine(Engine):
             by_shard = [done.sums for done in self.tables.client.gather(self._before)]
         return [reduce(operator.add, sums) for sums in zip(*by_shard, strict=True)]
 
-    def scope(self, fit: Fit, active: Sequence[int]) -> PartialScope:
+    def scopes(self, fit: Fit, groups: Sequence[Sequence[int]]) -> list[PartialScope]:
+        return [self._remote_scope(fit, active) for active in groups]
+
+    def _remote_scope(self, fit: Fit, active: Sequence[int]) -> PartialScope:
         size = int(np.ceil(fit.counts[list(active)].sum()))
         return PartialScope(
             self.sweeper, self.everything.gating, size, fit, tuple(active), *NO_UNITS, remote=True
@@ -126,7 +128,7 @@ class ShardedEngine(Engine):
             self.shared_holdings(fit),
             range(len(self.parts)),
             fit=fit,
-            least=self.least_mass(fit),
+            least=self.shortcuts.least_mass(fit.k),
             wanted=wanted,
             n_worst=n_worst,
         )

@@ -11,8 +11,9 @@ from vmlmm._inference.covariance.frame import Frame, Statistics
 from vmlmm._inference.covariance.learner import Framed, Learner
 from vmlmm._inference.covariance.space import SampleSpace
 from vmlmm._inference.covariance.units import GridUnits
-from vmlmm._inference.priors import Summary, WorkingPrior
+from vmlmm._inference.priors import WorkingPrior
 from vmlmm._inference.structure import KernelStructure
+from vmlmm._inference.summary import Summary
 from vmlmm._model.settings import Settings
 from vmlmm._model.source import Source
 from vmlmm._utils.arrays import Floats

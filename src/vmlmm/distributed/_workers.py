@@ -52,9 +52,7 @@ class Whitened:
     gapped: bool
 
     def units(self, data: Data) -> Units:
-        return WhitenedUnits(
-            GridUnits(data, self.space, thread_count(self.n_threads), gated=False), self.frame
-        )
+        return WhitenedUnits(_grid_units(data, self.space, self.n_threads), self.frame)
 
     def sweeper(self, units: Units) -> Sweeper:
         return _whitened(units).sweeper(self.prior, thread_count(self.n_threads), gapped=self.gapped)
@@ -69,7 +67,7 @@ class Unwhitened:
 
     @classmethod
     def of(cls, Y: Floats, grid: Rows, space: SampleSpace, n_threads: int | None) -> "Unwhitened":
-        return cls(Y, GridUnits(Data._on_grid(Y, grid), space, thread_count(n_threads), gated=False))
+        return cls(Y, _grid_units(Data._on_grid(Y, grid), space, n_threads))
 
     def whitened(self, common: Whitened) -> "Shard":
         return Shard(self.Y, WhitenedUnits(self.units, common.frame), common)
@@ -79,6 +77,10 @@ class Unwhitened:
 
 
 Common = Fixed | Whitened
+
+
+def _grid_units(data: Data, space: SampleSpace, n_threads: int | None) -> GridUnits:
+    return GridUnits(data, space, thread_count(n_threads), gated=False)
 
 
 def _whitened(units: Units) -> WhitenedUnits:
@@ -105,7 +107,7 @@ class Shard:
         return Holdings.under(mixture, self.sweeper, least)
 
     def bound(self, mixture: Mixture) -> float:
-        return float(self.sweeper.once(mixture).bounds[0])
+        return self.sweeper.bound(mixture)
 
     def misfit(self, mixture: Mixture) -> Floats:
         return self.sweeper.misfit(mixture)

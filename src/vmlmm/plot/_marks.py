@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from vmlmm._results.annotations import annotations_of
 from vmlmm._results.clustering import Clustering
+from vmlmm._study.annotations import annotations_of
 from vmlmm._study.notes import Notes
 from vmlmm._utils.errors import InputError
 from vmlmm._utils.wording import listing

@@ -19,7 +19,7 @@ class CohortUnits:
 
     def __init__(self, data: Data, prior: WorkingPrior, n_blocks: int, *, gated: bool) -> None:
         rows, series = data._rows, data._series or Series(np.zeros((len(data.y), 0)))
-        self.order, self.indptr, self.row = data._order, data.indptr, data._observed_rows()
+        self.order, self.indptr, self.row = data._by_value(), data.indptr, data._observed_rows()
         self.U = data.U if gated else None
         self.X, self.V, self.W = (np.ascontiguousarray(part) for part in (rows.X, rows.V, rows.W))
         self.block, self.n_means = rows.blocks.astype(np.int32), rows.n_means

@@ -9,10 +9,10 @@ import numpy as np
 from vmlmm._inference.components import DiagonalComponents
 from vmlmm._inference.covariance.frame import Frame, Statistics, update, with_means
 from vmlmm._inference.covariance.units import GridUnits, WhitenedUnits
-from vmlmm._inference.engine import CROWD, ROUGH, Engine
+from vmlmm._inference.engine import Engine
 from vmlmm._inference.priors import WorkingPrior
 from vmlmm._inference.runs import Fit
-from vmlmm._inference.surveys import SURE
+from vmlmm._inference.shortcuts import CROWD, Shortcuts
 from vmlmm._inference.sweeper import Mixture
 from vmlmm._kernels import TAU_B, TAU_ERROR
 from vmlmm._utils.arrays import Floats
@@ -34,7 +34,7 @@ class Learner:
 
     def __init__(self, units: GridUnits, prior: WorkingPrior, max_iter: int, tol: float) -> None:
         self.units, self.space, self.prior, self.max_iter, self.tol = units, units.space, prior, max_iter, tol
-        self.size, self.least = len(units), min(max(100 * tol, 1e-12), ROUGH)
+        self.size = len(units)
         self._last: tuple[Frame, Engine] | None = None
 
     def pilot(self, size: int, seed: int, times: float = 4.0) -> "Learner":
@@ -48,7 +48,7 @@ class Learner:
         if self._last is None or self._last[0] is not frame:
             self._last = None  # so that two whitened copies are never held at once
             engine, constant = self._engine(frame)
-            engine.constant, engine.least, engine.hasty = constant - frame.divergence, self.least, True
+            engine.constant, engine.shortcuts = constant - frame.divergence, Shortcuts.for_tolerance(self.tol)
             self._last = frame, engine
         return self._last[1]
 
@@ -85,8 +85,7 @@ class Learner:
         return self.whitened(now.frame).level_sums(self.engine(now.frame).sweeper, now.fit.mixture)
 
     def is_continuum(self, now: Framed) -> bool:
-        """Whether the components run into each other."""
-        return self.engine(now.frame).survey(now.fit).sureness < SURE
+        return self.engine(now.frame).survey(now.fit).is_continuum
 
     def components(self, now: Framed) -> DiagonalComponents:
         return self.engine(now.frame).sweeper.packing.diagonal(now.fit.mixture.parameters)
@@ -116,19 +115,21 @@ class Learner:
         q: Floats | None = None,
         *,
         tempered: bool = False,
-        sweeps: int | None = None,
+        made: int = 0,
     ) -> Framed:
-        """An update of the covariance, then a few `sweeps`. `gate` gives δ and ν."""
+        """An update of the covariance, and a few sweeps after those already `made`. `gate` gives δ and ν."""
         frame, parts = update(self.space, self.prior, self.size, frame, parts, sums, tempered)
         engine = self.engine(frame)
         mixture = replace(gate, parameters=engine.sweeper.packing.pack_diagonal(parts))
-        sweeps = min(sweeps or self._sweeps(mixture.k), self.max_iter)
+        sweeps = min(self._sweeps(mixture.k, made), self.max_iter - made)
         return Framed(frame, engine.converge(mixture, q, second=True, max_sweeps=sweeps))
 
-    def _sweeps(self, k: int) -> int:
+    def _sweeps(self, k: int, made: int) -> int:
         """At most, between two updates of the covariance. Without a tolerance, a run makes them all."""
         if not self.tol:
             return 1 if self.size < MANY else 2 * SWEEPS
+        if k > CROWD and made > SWEEPS:  # so many drift on long after the covariance has settled
+            return 3 * SWEEPS
         return SWEEPS if self.size < MANY and k <= CROWD else SWEEPS // 2
 
     def adapt(self, now: Framed, rounds: float = math.inf) -> Framed:
@@ -136,11 +137,8 @@ class Learner:
         bounds, converged = list(now.fit.bounds[-1:]), False
         while not converged and rounds > 0 and len(bounds) < self.max_iter:
             before, rounds = now.fit.bounds[-1], rounds - 1
-            # Many components go on drifting long after the covariance has settled.
-            drifting = self.tol > 0 and now.fit.k > CROWD and len(bounds) > SWEEPS
-            sweeps = min(3 * SWEEPS if drifting else self._sweeps(now.fit.k), self.max_iter - len(bounds))
             now = self.round(
-                now.frame, self.components(now), self.statistics(now), now.fit.mixture, sweeps=sweeps
+                now.frame, self.components(now), self.statistics(now), now.fit.mixture, made=len(bounds)
             )
             bounds += now.fit.bounds
             converged = now.fit.converged and abs(bounds[-1] - before) < 2 * self.engine(now.frame).tolerance(

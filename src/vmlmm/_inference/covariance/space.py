@@ -9,7 +9,7 @@ from scipy.spatial.distance import pdist, squareform
 
 from vmlmm._data.data import Rows
 from vmlmm._data.matrix_design import rows_are_centred
-from vmlmm._inference.priors import tame
+from vmlmm._inference.summary import tame
 from vmlmm._utils.arrays import Floats, Ints
 
 EMPTY = 4e-6  # a direction with less than this share of the typical variance holds only rounding

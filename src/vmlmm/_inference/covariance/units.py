@@ -26,7 +26,7 @@ from vmlmm._inference.sweeper import Mixture, Sweeper, kept
 from vmlmm._inference.units import Units, gate_rows
 from vmlmm._kernels import TAU_ERROR, sweeps, whitening
 from vmlmm._kernels.requests import Gaps, Keep, WhitenedSums
-from vmlmm._utils.arrays import Bools, Floats, Ints, Sparse, starts
+from vmlmm._utils.arrays import Bools, Floats, Int32s, Ints, Sparse, starts
 from vmlmm._utils.blocks import in_blocks, rows_in_cache
 
 PARALLEL = 20_000  # entries of all the L together, from which threads pay
@@ -48,7 +48,7 @@ class GridUnits:
     def __init__(self, data: Data, space: SampleSpace, n_threads: int, *, gated: bool) -> None:
         assert data._masks is not None
         self.space, self.n_threads, self.masks = space, n_threads, data._masks
-        self.empty, self.order = np.diff(data.indptr) == 0, data._order
+        self.empty, self.order = np.diff(data.indptr) == 0, data._by_value(n_threads)
         self.schedule = np.zeros(len(self.order), np.int32)
         if len(self.masks) > 1:  # the kernels read gaps fastest one after another, and by their length
             self.order = self.order[np.argsort(-np.diff(data.indptr)[self.order], kind="stable")]
@@ -147,24 +147,28 @@ class WhitenedUnits(Units):
         self.n_observations = int(units.uses @ units.sizes)
         self.gaps = units.gaps._replace(root=np.zeros(len(units.gaps.root)))
         self._has_gaps, self._terms = units.has_gaps, np.full(len(self.sizes), frame.unit_term)
-        gram = self.loadings @ self.loadings.T
+        self._gram = None
         if self._has_gaps:
+            self._gram = self.loadings @ self.loadings.T
             threads = units.n_threads if len(self.gaps.root) > PARALLEL else 1
-            self._terms -= whitening.factorise_gaps(self.gaps, gram, 0.0, threads) / 2
+            self._terms -= whitening.factorise_gaps(self.gaps, self._gram, 0.0, threads) / 2
         self.constant = units.constant + float(units.uses @ self._terms)
 
         p, r, n_schedules = len(frame.spreads), len(frame.rotation), len(self.sizes)
         self._z = np.r_[:p, p + 1 : r + 1]  # its columns among the moments; see `whitened.pxi`
-        spaced = np.zeros((len(gram), (r + 2) // 2 * 2))
-        spaced[:, self._z] = self.loadings / units.space.y_scale
-        self.moments = sweeps.whiten(
-            units.matrix, self.order, units.space.pooled, spaced, p, gram if self._has_gaps else None,
-            self.schedule, self.gaps, units.n_threads,
-        )  # fmt: skip
+        self._spaced = np.zeros((len(self.loadings), (r + 2) // 2 * 2))
+        self._spaced[:, self._z] = self.loadings / units.space.y_scale
+        self.moments = self._moments(units.matrix, self.order, self.schedule, units.n_threads)
         self.wy = np.zeros((len(units), 0))
         self.zz = Sparse.indicator(np.full(n_schedules, p))  # the slot of ZᵀZ with nothing missing
         self.counts = Sparse(self.zz.start, np.zeros(n_schedules, np.int32), self.sizes.astype(np.float64))
         self.wz = self.ww = Sparse.of(np.zeros((n_schedules, 0)))
+
+    def _moments(self, matrix: Floats, order: Ints, schedule: Int32s, n_threads: int) -> Floats:
+        pooled, square = self._units.space.pooled, len(self.frame.spreads)
+        return sweeps.whiten(
+            matrix, order, pooled, self._spaced, square, self._gram, schedule, self.gaps, n_threads
+        )
 
     @property
     def constants(self) -> Floats:
@@ -225,10 +229,11 @@ class WhitenedUnits(Units):
     def departures(self, rows: slice, q: Floats, theta: Floats) -> tuple[Floats, Floats]:
         """Each unit's expected z less its cluster's mean, and its free level on the working scale."""
         z, means, units = self.z(rows), q @ (theta * self.frame.spreads), self._units
-        if self._has_gaps:
-            cells = means @ self.loadings[:, : theta.shape[1]].T
-            whitening.solve_gaps(self.gaps, self.schedule[rows], cells, 1)
-            z += cells @ self.loadings
+        if self._has_gaps:  # fill them with the part of the mean that the same gaps would hide
+            space, p = units.space, theta.shape[1]
+            curves = space.pooled + means @ (space.y_scale * self.frame.back[:p] @ space.basis.T)
+            z -= self._moments(curves, np.arange(len(z), dtype=np.int64), self.schedule[rows], 1)[:, self._z]
+            z[:, :p] += means
         levels = np.zeros(len(z))
         if units.space.free_level:
             levels = units.residuals(rows) @ np.ones(len(self.loadings))

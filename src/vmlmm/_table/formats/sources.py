@@ -22,7 +22,7 @@ from vmlmm._table.grid import Grid, Origin
 from vmlmm._utils.errors import InputError
 from vmlmm._utils.wording import quoted, reason
 
-Source = str | os.PathLike[str] | pd.DataFrame
+TableSource = str | os.PathLike[str] | pd.DataFrame
 
 _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -41,7 +41,7 @@ _UNSUPPORTED = {
 
 
 @contextmanager
-def open_grid(source: Source, *, encoding: str | None) -> Iterator[Grid]:
+def open_grid(source: TableSource, *, encoding: str | None) -> Iterator[Grid]:
     """Yield the cells of a file or a DataFrame. The file stays open for `Grid.rest`."""
     if isinstance(source, pd.DataFrame):
         yield frame_grid(source, Origin("the DataFrame"))

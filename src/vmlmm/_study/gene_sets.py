@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from vmlmm._results.annotations import annotations_of
+from vmlmm._study.annotations import annotations_of
 from vmlmm._study.notes import Notes
 from vmlmm._study.prepared import PreparedStudy
 from vmlmm._table.gene_sets import GeneSets, GeneSetSource, read_gene_sets

@@ -9,6 +9,7 @@ from vmlmm._model.estimator import MLMM
 from vmlmm._model.source import MOST_COHORT_EFFECTS
 from vmlmm._study.prepared import PreparedStudy
 from vmlmm._study.study import numeric_times
+from vmlmm._utils.arrays import every_nth
 from vmlmm._utils.errors import ConvergenceWarning
 
 _SAMPLE, _SWEEPS = 1000, 30
@@ -26,7 +27,7 @@ def warn_of_autocorrelation(prepared: PreparedStudy, model: MLMM) -> None:
     if not _allows_autocorrelation(prepared, model):
         return
     n = len(prepared.study.ids)
-    keep = np.arange(n) % (1 + n // _SAMPLE) == 0
+    keep = every_nth(n, _SAMPLE)
     options = {"df": model.df_, "max_iter": _SWEEPS, "n_init": 1, "checkpoint": None, "progress": False}
     refit = MLMM(**model.get_params()).set_params(**options, random_state=0)
 

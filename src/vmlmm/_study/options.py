@@ -1,0 +1,104 @@
+"""The arguments of `vmlmm.cluster` and `vmlmm.predict` that concern the table."""
+
+import dataclasses
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from vmlmm._study.covariates import GatingColumns
+from vmlmm._study.preprocessing import Scale
+from vmlmm._study.roles import Roles
+from vmlmm._study.schema import Zeros
+from vmlmm._table import Table, TableSource
+from vmlmm._utils.errors import InputError
+from vmlmm.design import Design
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableOptions:
+    """The arguments that say where things are. `vmlmm.cluster` documents them."""
+
+    table: TableSource | Table
+    samples: TableSource | None = None
+    time: str | None = None
+    condition: str | Sequence[str] | None = None
+    replicate: str | None = None
+    long: bool = False
+    unit: str | None = None
+    value: str | Sequence[str] | None = None
+    covariates: TableSource | None = None
+    encoding: str | None = None
+    sample_checks: bool = True
+
+    @property
+    def is_long(self) -> bool:
+        return self.long or self.value is not None
+
+    @property
+    def values(self) -> list[str]:
+        values = _names(self.value, "value")
+        if self.value is not None and not values:
+            raise InputError("value must name a column, or list several")
+        return values
+
+    @property
+    def outcomes(self) -> list[str]:
+        """The columns of values, if there are several."""
+        return self.values if len(self.values) > 1 else []
+
+    @property
+    def roles(self) -> Roles:
+        names = [self.condition] if isinstance(self.condition, str) else self.condition
+        condition = None if names is None else tuple(str(name) for name in names if name != "")
+        time, replicate, unit = (
+            None if name is None else str(name) for name in (self.time, self.replicate, self.unit)
+        )
+        return Roles(time, condition, replicate, unit, next(iter(self.values), None))
+
+    def settings(self) -> dict[str, Any]:
+        """The arguments, with a table in memory reduced to its shape."""
+
+        def brief(value: object) -> object:
+            value = value.values if isinstance(value, Table) else value
+            if isinstance(value, pd.DataFrame):
+                return f"DataFrame of {value.shape[0]} x {value.shape[1]}"
+            return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+        return {field.name: brief(getattr(self, field.name)) for field in dataclasses.fields(self)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class StudyOptions(TableOptions):
+    """With the arguments that say how to prepare and model the table."""
+
+    counts: bool = False
+    min_count: float = 10.0
+    top: int | None = None
+    fdr: float | None = None
+    scale: Scale | None = None
+    design: Design | None = None
+    gating: GatingColumns | None = None
+    zeros: Zeros = "auto"
+    adjust: str | Sequence[str] | None = None
+    autocorrelation: bool = False
+    covariance: str | None = "auto"
+
+    @property
+    def adjusted(self) -> list[str]:
+        return _names(self.adjust, "adjust")
+
+
+def _names(given: object, argument: str) -> list[str]:
+    names = (
+        ()
+        if given is None
+        else given
+        if isinstance(given, Iterable) and not isinstance(given, str)
+        else [given]
+    )
+    if isinstance(given, bool) or (argument == "adjust" and not isinstance(given, Iterable | None)):
+        raise InputError(f"{argument} must name a column, or list several, not {given!r}")
+    return [str(name) for name in names]

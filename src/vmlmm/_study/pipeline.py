@@ -1,0 +1,201 @@
+"""The steps from a table to a prepared study: with a new recipe, or with a saved one."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from vmlmm._study.basis import fix_design
+from vmlmm._study.cohort import MOST_OUTCOMES, check_shared_effects, covariate_columns_of, fit_cohort
+from vmlmm._study.controls import shared_starts
+from vmlmm._study.covariates import fit_covariates, repeat_covariates
+from vmlmm._study.default_design import complete_cohort_design, complete_design
+from vmlmm._study.floors import warn_if_unlogged, warn_of_piles
+from vmlmm._study.loading import load
+from vmlmm._study.notes import Notes
+from vmlmm._study.options import StudyOptions, TableOptions
+from vmlmm._study.points import curve_points
+from vmlmm._study.prepared import PreparedStudy
+from vmlmm._study.preprocessing import fit_preparation, repeat_preparation
+from vmlmm._study.recipe import Recipe
+from vmlmm._study.sample_checks import checks_in_order, warn_of_samples
+from vmlmm._study.schema import Loaded
+from vmlmm._study.study import Study, numeric_times
+from vmlmm._utils.errors import InputError
+from vmlmm._utils.wording import counted, listing
+from vmlmm.design import Design
+
+
+def prepare_study(options: StudyOptions) -> PreparedStudy:
+    """Learn a recipe from a table, and apply it."""
+    design = Design() if options.design is None else options.design
+    if not isinstance(design, Design):
+        raise InputError(f"design must be a vmlmm.design.Design, not {type(design).__name__}")
+    notes = Notes()
+    loaded = load(
+        options.table,
+        options.samples,
+        options.roles,
+        notes,
+        long=options.is_long,
+        encoding=options.encoding,
+        zeros=options.zeros,
+        adjust=options.adjusted,
+        outcomes=options.outcomes,
+    )
+    notes.add(f"Read {counted(len(loaded.ids), 'unit')}: {_shape(loaded.study)}.")
+    if not options.counts and not warn_if_unlogged(loaded.study, notes, long=options.is_long):
+        warn_of_piles(loaded.study, notes, zeros_are_values=options.zeros == "values")
+    is_cohort = _is_cohort(options, loaded.study) or bool(loaded.layout.outcomes)
+    preparation, (study, reasons, screened) = fit_preparation(
+        loaded.study,
+        loaded.layout.factors,
+        notes,
+        counts=options.counts,
+        scale=options.scale,
+        min_count=options.min_count,
+        top=options.top,
+        fdr=options.fdr,
+        fixed=options.covariance == "fixed",
+        by_condition=is_cohort,
+    )
+    checks = checks_in_order(screened, loaded.study if options.counts else None, loaded.order)
+    if options.sample_checks and checks is not None:
+        warn_of_samples(checks, notes)
+    if study.baselines_dominate and not is_cohort:
+        notes.add(
+            "Units differ more in level than they change; --scale center or zscore compares shapes alone."
+        )
+    centred = preparation.scale != "none"
+    design = (
+        complete_cohort_design(design, study, notes, centred=centred and design.error != "time")
+        if is_cohort
+        else complete_design(design, study, notes)
+    )
+    fixed = fix_design(design, study.samples)
+    if not is_cohort and any("condition" in basis.term._by for basis in fixed.X + fixed.V):
+        fixed = dataclasses.replace(fixed, starts=shared_starts(study.samples, notes))
+    if not loaded.layout.has_conditions and "condition" in repr(fixed.design):
+        notes.warn("the design goes by condition, but the study has only one: name the column with condition")
+    notes.add(f"{fixed.design}")
+    covariates, values = fit_covariates(options.covariates, options.gating, loaded, study.ids, notes)
+    points = curve_points(loaded, fixed.starts, smooth=fixed.is_smooth)
+    cohort = adjusters = None
+    if is_cohort:
+        adjust = options.adjusted if options.is_long else []
+        cohort = fit_cohort(
+            loaded,
+            study,
+            fixed,
+            adjust,
+            notes,
+            autocorrelation=bool(options.autocorrelation),
+            centred=centred,
+        )
+        adjusters = covariate_columns_of(cohort, loaded, study, notes)
+        if cohort.adjust:
+            X, _, V, _ = fixed.matrices(study.samples)
+            check_shared_effects(cohort, study, adjusters, X if V is None else np.hstack([X, V]))
+    recipe = Recipe(loaded.layout, preparation, fixed, covariates, points, n_patterns=1, cohort=cohort)
+    settings = options.settings() | {"scale": preparation.scale, "design": repr(fixed.design)}
+    return PreparedStudy(
+        loaded.ids,
+        reasons,
+        study,
+        values,
+        recipe,
+        notes,
+        settings,
+        checks,
+        _annotations(loaded),
+        adjusters,
+        loaded.order,
+    )
+
+
+def apply_recipe(options: TableOptions, recipe: Recipe) -> PreparedStudy:
+    """Apply a saved recipe to a new table."""
+    notes = Notes()
+    long = options.is_long or (recipe.layout.is_long and options.samples is None)
+    loaded = load(
+        options.table,
+        options.samples,
+        options.roles,
+        notes,
+        long=long,
+        saved=recipe.layout,
+        encoding=options.encoding,
+        outcomes=options.outcomes,
+        adjust=[covariate.name for covariate in recipe.cohort.adjust] if recipe.cohort and long else (),
+    )
+    notes.add(f"Read {counted(len(loaded.ids), 'unit')}: {_shape(loaded.study)}.")
+    samples = loaded.study.samples
+    beyond = samples["time"][recipe.design.outside(samples)]
+    if len(beyond):
+        times = listing(f"{time:g}" for time in beyond.unique())
+        notes.warn(f"the model was not fitted as far as time {times}: its curves keep their end values there")
+    n_points = len(recipe.points) - len(recipe.design.starts)
+    if recipe.preparation.scale != "none" and loaded.study.n_points < n_points and not long:
+        notes.warn(
+            "units are centred over fewer points than in training, which shifts them against the curves"
+        )
+    factors = loaded.layout.factors
+    if recipe.preparation.selection and (
+        lost := {f.name for f in recipe.layout.factors} - {f.name for f in factors}
+    ):
+        notes.warn(
+            f"units were selected within each {listing(sorted(lost))}: give a sample sheet with that column"
+        )
+    study, reasons, screened = repeat_preparation(recipe.preparation, loaded.study, factors, notes)
+    checks = checks_in_order(screened, loaded.study if recipe.preparation.counts else None, loaded.order)
+    if options.sample_checks and checks is not None:
+        warn_of_samples(checks, notes)
+    values, adjusters = pd.DataFrame(), None
+    if len(study.ids):
+        values = repeat_covariates(recipe.covariates, options.covariates, loaded, study.ids, notes)
+        if recipe.cohort:
+            adjusters = covariate_columns_of(recipe.cohort, loaded, study, notes)
+    return PreparedStudy(
+        loaded.ids,
+        reasons,
+        study,
+        values,
+        recipe,
+        notes,
+        options.settings(),
+        checks,
+        _annotations(loaded),
+        adjusters,
+        loaded.order,
+    )
+
+
+def _is_cohort(options: StudyOptions, study: Study) -> bool:
+    """A long table is a cohort unless its units share samples like genes: counted, replicated or untimed."""
+    if not isinstance(options.autocorrelation, bool | np.bool_):
+        raise InputError(f"autocorrelation must be True or False, not {options.autocorrelation!r}")
+    if options.autocorrelation or (options.is_long and options.adjusted):
+        return True
+    if (
+        not options.is_long
+        or options.covariance == "fixed"
+        or study.samples["condition"].nunique() > MOST_OUTCOMES
+    ):
+        return False
+    replicated = study.has_replicates and study.variation.within_df.sum() > 0.1 * len(study.y)
+    untimed = np.isnan(numeric_times(study.samples["time"])).any()
+    return not (study.is_dense and (options.counts or replicated or untimed))
+
+
+def _annotations(loaded: Loaded) -> pd.DataFrame | None:
+    return loaded.annotations if len(loaded.annotations) == len(loaded.ids) else None
+
+
+def _shape(study: Study) -> str:
+    if not study.is_dense:
+        return f"{counted(len(study.y), 'observation')} at {counted(study.n_points, 'point')}"
+    shape = f"{counted(len(study.samples), 'sample')} at {counted(study.n_points, 'point')}"
+    conditions = study.samples["condition"].unique()
+    return shape + (
+        f" in {len(conditions)} conditions ({listing(conditions)})" if len(conditions) > 1 else ""
+    )
