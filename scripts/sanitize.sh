@@ -20,4 +20,4 @@ export VMLMM_EXAMPLES=${VMLMM_EXAMPLES:-20} PYTEST_ADDOPTS="--capture=sys"
 for case in True-default True-paper False-paper; do
     PYTEST_ADDOPTS+=" --deselect tests/kernels/test_kernels.py::test_thread_count_does_not_change_result[$case]"
 done
-pytest tests/kernels/test_{kernels,golden,whitened,series}.py tests/data tests/search/test_search.py::test_any_small_problem_can_be_searched_and_used
+pytest tests/kernels/test_{kernels,golden,whitened,shortlists,series,starts}.py tests/data tests/search/test_search.py::test_any_small_problem_can_be_searched_and_used
