@@ -1,4 +1,4 @@
-"""How much a clustering tells about gene function: the score of MATH.md, section 8."""
+"""How much a clustering tells about gene function."""
 
 import gzip
 

@@ -100,7 +100,7 @@ def measure(name):
 def report(names):
     found = {name: measure(name) for name in names}
     print(
-        "| Table | k | vmlmm | Ward | k-means | Ward, half-whitened | Fixed: k | bits | Ward |\n|"
+        "| Table | k | vmlmm | Ward | k-means | Ward, half-whitened | Fixed: k | bits | Ward at that k |\n|"
         + "---|" * 9
     )
     for name, ((k, fixed_k), scores, _) in found.items():
@@ -112,7 +112,8 @@ def report(names):
     cells = [f"{ratio:.2f}" for ratio in ratios]
     print(f"| Geometric mean, against Ward | | {' | '.join(cells[:4])} | | {' | '.join(cells[4:])} |\n")
     print(
-        "| Table | Two seeds: clusters | patterns | 90% of genes: clusters | patterns | Explained | fixed |"
+        "| Table | Two seeds: clusters | patterns | 90% of genes: clusters | patterns "
+        "| Explained | Explained, fixed |"
     )
     print("|" + "---|" * 7)
     rows = {name: repeats for name, (_, _, repeats) in found.items()}

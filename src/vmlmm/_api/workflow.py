@@ -121,7 +121,7 @@ def cluster(
         "categorical", a polynomial degree, or None to go by its values.
     covariance : {"auto", "learned", "fixed"}
         The covariance within a cluster: learned from the data, or only what the design expresses.
-        By default the evidence decides.
+        By default it is learned, and given up if the fixed one has more evidence on the same values.
     equal_variances : bool
         All clusters have the same variances.
     autocorrelation : bool

@@ -189,7 +189,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         "--covariance",
         choices=COVARIANCES,
         default="auto",
-        help="within a cluster (default: by the evidence)",
+        help="within a cluster (default: auto)",
     )
     add("--equal-variances", action="store_true", help="the same variances in all clusters")
     add("--autocorrelation", action="store_true", help="errors are correlated along a unit's times")

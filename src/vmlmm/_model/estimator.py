@@ -38,8 +38,8 @@ class MLMM(Estimator):
     covariance : {"auto", "learned", "fixed"}, optional
         The covariance within a cluster. "learned" is a matrix that all clusters share: over the samples of
         a matrix, or over the unit effects of ragged data. "fixed" is only what the design expresses.
-        With "auto" the evidence decides. By default it does so for a bare matrix, while a `Data` is fitted
-        as it is spelled out.
+        "auto" learns it, unless the fixed one has more evidence. That is the default for a bare matrix and
+        for a cohort's table, while any other `Data` is fitted as it is spelled out.
     equal_variances : bool
         One variance of the unit effects, and one of the errors, for all clusters.
     algorithm : {"collapsed", "uncentered", "partially_centered", "fully_centered"}

@@ -20,8 +20,8 @@ from vmlmm._search.samples import (
     for_trials,
     is_large,
 )
-from vmlmm._search.starts import informed_halves
-from vmlmm._utils.arrays import Bools
+from vmlmm._search.starts import draw_lots, informed_halves
+from vmlmm._utils.arrays import Bools, Floats
 
 TRIAL = Stop(30, absolute=0.2, min_sweeps=3, balance=0.1)
 BATCH = 3e7  # doubles held by the runs of one batch
@@ -94,36 +94,49 @@ class _Part(NamedTuple):
 
     scope: PartialScope
     units: PartialScope
-    screen: Screen | None = None
+    screen: Screen | None
+    lots: Floats | None
 
 
-def _parts(engine: Engine, scopes: list[PartialScope], rng: np.random.Generator) -> list[_Part]:
-    """All of a small scope in this process, and two samples of any other."""
-    sampled = [scope for scope in scopes if scope.remote or scope.size > 1.5 * SAMPLE]
+def _parts(engine: Engine, scopes: list[PartialScope], rng: np.random.Generator, hasty: bool) -> list[_Part]:
+    """All of a small scope in this process, and two samples of any other.
+
+    What a seed gives depends on the order in which the numbers are drawn here.
+    """
     drawn: dict[int, Drawn] = {}
-    for size, large in ((SCREENED, True), (SAMPLE, False)):
-        some = [scope for scope in sampled if is_large(scope) == large]
+    for size, some in (
+        (SCREENED, [scope for scope in scopes if is_large(scope)]),
+        (SAMPLE, [scope for scope in scopes if scope.remote and not is_large(scope)]),
+    ):
         seeds = rng.integers(2**63, size=len(some)).tolist()
         drawn |= zip(map(id, some), engine.draw(some, size, N_WORST, seeds), strict=True)
     parts = []
     for scope in scopes:
+        if id(scope) not in drawn and scope.size > 1.5 * SAMPLE:
+            (drawn[id(scope)],) = engine.draw([scope], SAMPLE, N_WORST, [int(rng.integers(2**63))])
+        samples: list[tuple[PartialScope, Screen | None]] = [(scope, None)]
         if sample := drawn.get(id(scope)):
             screens = for_screening(engine, sample) if is_large(scope) else (None, None)
-            parts += [_Part(scope, *each) for each in zip(for_trials(engine, sample), screens, strict=True)]
-        else:
-            parts.append(_Part(scope, scope))
-    return [part for part in parts if part.units.size]
+            samples = list(zip(for_trials(engine, sample), screens, strict=True))
+        parts += [
+            _Part(scope, units, screen, None if hasty else draw_lots(units, rng))
+            for units, screen in samples
+            if units.size
+        ]
+    return parts
 
 
 def _tried_splits(
     engine: Engine, scopes: list[PartialScope], rng: np.random.Generator, hasty: bool
 ) -> list[Move]:
-    parts = _parts(engine, scopes, rng)
-    halves = informed_halves([part.units for part in parts], rng, engine.sweeper.n_threads, few=hasty)
+    parts = _parts(engine, scopes, rng, hasty)
+    halves = informed_halves(
+        [part.units for part in parts], [part.lots for part in parts], engine.sweeper.n_threads
+    )
     trials = [(part.units, starts) for part, starts in zip(parts, halves, strict=True)]
     proposals = [
         Proposal(scope.active, trial.mixture, scope, trial.q if units is scope else None, screen)
-        for (scope, units, screen), found in zip(
+        for (scope, units, screen, _), found in zip(
             parts, try_halves(engine, trials, TRIAL, integrated=True), strict=True
         )
         for trial in promising(found)

@@ -29,16 +29,21 @@ class _Members(NamedTuple):
     poorly: Bools
 
 
+def draw_lots(scope: PartialScope, rng: np.random.Generator) -> Floats:
+    """A uniform number for each of the eight starts that is around a member taken at random."""
+    return rng.random(N_STARTS - 3 - min(N_DIRECTIONS, scope.sweeper.structure.basis.shape[1]))
+
+
 def informed_halves(
-    scopes: Sequence[PartialScope], rng: np.random.Generator, n_threads: int, *, few: bool
+    scopes: Sequence[PartialScope], lots: Sequence[Floats | None], n_threads: int
 ) -> list[Bools]:
-    """For each scope, eight starts, or four if `few`. Its pass and its eigenvectors share the threads."""
+    """For each scope, eight starts; or four, none of them random, if it has no lots."""
     found: list[Bools] = []
     while len(found) < len(scopes):
         some = scopes[len(found) :][: 1 + AT_ONCE // scopes[0].sweeper.structure.basis.shape[1]]
         members = list(map(_members, some, inspect(some, Keep(gradients=True), n_threads), _metrics(some)))
         directions = _leading(np.array([each.scatter for each in members]), n_threads)
-        found += [_halves(*each, rng, few) for each in zip(members, directions, strict=True)]
+        found += list(map(_halves, members, directions, lots[len(found) :]))
     return found
 
 
@@ -64,19 +69,19 @@ def _leading(scatters: Floats, n_threads: int) -> Floats:
     return np.concatenate([vectors[:, :, : -N_DIRECTIONS - 1 : -1] for vectors in parts])
 
 
-def _halves(members: _Members, directions: Floats, rng: np.random.Generator, few: bool) -> Bools:
+def _halves(members: _Members, directions: Floats, lots: Floats | None) -> Bools:
     mass, pull, _, poor = members
     along = pull @ directions
     # Those nearer to one member than to the mean: the worst member, then others by their distance.
     length = np.einsum("ij,ij->i", pull, pull)
     worst = (mass * length).argmax()
-    if few:
+    if lots is None:
         return np.column_stack(
             [along[:, [0, min(1, along.shape[1] - 1)]] > 0, poor, pull @ pull[worst] > length[worst] / 3]
         )
     along *= np.where((mass @ (along * along * along)) < 0, -1.0, 1.0)  # the long tail is positive
     halves = [*(along.T > 0), along[:, 0] > np.sqrt(mass @ along[:, 0] ** 2 / mass.sum()), poor]
     odds = np.cumsum(mass * length)
-    chosen = np.searchsorted(odds, rng.random(N_STARTS - 1 - len(halves)) * odds[-1]).clip(max=len(odds) - 1)
+    chosen = np.searchsorted(odds, lots * odds[-1]).clip(max=len(odds) - 1)
     chosen = np.append(worst, chosen)
     return np.column_stack([*halves, pull @ pull[chosen].T > length[chosen] / 3])
