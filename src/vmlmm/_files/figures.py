@@ -6,6 +6,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from vmlmm import plot
 from vmlmm._results.clustering import Clustering
 from vmlmm._utils.choices import FORMATS, FigureFormat
@@ -14,6 +16,7 @@ from vmlmm.plot._fonts import NO_FONT
 # Text stays text, which an editor can change and a browser draws with its own fonts. With fixed ids and no
 # dates, the same result gives the same bytes.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "vmlmm", "pdf.fonttype": 42}
+_LEAST_PIXELS = 200
 _METADATA: dict[str, dict[str, Any]] = {
     "pdf": {"CreationDate": None},
     "svg": {"Date": None},
@@ -63,10 +66,18 @@ def pictures(clustering: Clustering) -> list[Picture]:
     return [picture for wanted, picture in candidates if wanted]
 
 
+def _leave_unsampled(image: Any) -> None:
+    """Cells are repeated, so that their edges stay narrow in a browser that smooths what it enlarges."""
+    values = image.get_array()
+    for axis, length in enumerate(values.shape):
+        values = np.repeat(values, -(-_LEAST_PIXELS // length), axis)
+    image.set(data=values, extent=image.get_extent(), interpolation="none")
+
+
 def render_picture(
     picture: Picture, clustering: Clustering, kind: FigureFormat, *, for_browser: bool = False
 ) -> Rendering:
-    """A browser enlarges an image with sharp edges. Other readers may blur it, and get it at 300 dpi."""
+    """Images are drawn at 300 dpi, which takes much memory, unless a browser is to enlarge them."""
     from matplotlib.figure import Figure
     from matplotlib.style import context
 
@@ -82,7 +93,7 @@ def render_picture(
         picture.draw(clustering, figure=figure)
         for axes in figure.axes if for_browser else ():
             for image in axes.images:
-                image.set_interpolation("none")
+                _leave_unsampled(image)
         dots = min(150 if for_browser else 300, 15_000 / figure.get_figheight())
         figure.savefig(file, format=kind, dpi=dots, metadata=_METADATA[kind])
     return Rendering(file.getvalue(), figure.get_figwidth())
