@@ -23,6 +23,7 @@ from vmlmm._table import Table, TableSource
 from vmlmm._table.gene_sets import GeneSetSource
 from vmlmm._utils.checks import whole_number
 from vmlmm._utils.errors import InputError
+from vmlmm._utils.memory import return_freed_memory
 from vmlmm.design import Design
 
 
@@ -287,7 +288,9 @@ def run(request: StudyOptions, model: MLMM, follow_up: FollowUp) -> Result:
     """Prepare, fit and refit. The gene sets are read first, so that a bad file costs no fit."""
     prepared = prepare_study(request)
     clustering = fit_study(prepared, model, follow_up.patterns, follow_up.matched_sets(prepared))
-    return Result(with_stability(clustering, follow_up.stability or 0))
+    clustering = with_stability(clustering, follow_up.stability or 0)
+    return_freed_memory()
+    return Result(clustering)
 
 
 def fit_study(

@@ -20,6 +20,7 @@ from vmlmm._results.enrichment import SIGNIFICANT, top_terms
 from vmlmm._results.groups import STABLE, UNSTABLE, groups_frame
 from vmlmm._study.annotations import is_long
 from vmlmm._utils.extras import require
+from vmlmm._utils.memory import return_freed_memory
 from vmlmm._utils.wording import counted
 from vmlmm._version import __version__
 from vmlmm.plot._content import time_axis
@@ -92,6 +93,7 @@ def _figures(clustering: Clustering) -> list[dict[str, Any]]:
     figures: list[dict[str, Any]] = []
     for picture in pictures(clustering):
         if picture.name != "clusters" or not any(figure["name"] == "patterns" for figure in figures):
+            return_freed_memory()
             content, inches = render_picture(picture, clustering, "svg", for_browser=True)
             gc.collect()  # a figure is full of cycles
             source = base64.b64encode(content).decode()
