@@ -85,13 +85,8 @@ def _times(ratios, digits=2):
 def sweeps():
     for kind, spread in (("distinct", 1.0), ("overlapping", 0.4)):
         sim = shapes.crowd(100_000, spread)
-        q = np.eye(100)[sim.labels]
-        measures = [
-            timing.sweep_of_fit(sim.data, q, covariance=covariance, df=df)
-            for covariance in ("learned", "fixed")
-            for df in (np.inf, 5)
-        ]
-        step, *ours = timing.race(timing.yardstick_step(sim.Y, 100, 3), *measures, repeats=2)
+        models = [{"covariance": name, "df": df} for name in ("learned", "fixed") for df in (np.inf, 5)]
+        step, *ours = timing.step_and_sweeps(sim, np.eye(100)[sim.labels], models, repeats=3)
         yield Row(
             f"A sweep at 100,000 × 36, k = 100, {kind}: learned, with ν = 5, fixed, with ν = 5",
             "≥ 12× as fast as an EM step",

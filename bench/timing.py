@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 from sklearn.mixture import GaussianMixture
@@ -24,20 +25,17 @@ def race(*measures, repeats):
         return np.min([[measure() for measure in measures] for _ in range(repeats)], axis=0)
 
 
-def yardstick_step(Y, k, steps=5):
-    """A measure of one EM step: the difference between a longer fit and a shorter one."""
-
-    def fit(n):
-        model = GaussianMixture(
-            k, covariance_type="diag", max_iter=n, tol=0, init_params="random_from_data", random_state=0
-        )
+def _em_steps(Y, k, n):
+    model = GaussianMixture(
+        k, covariance_type="diag", max_iter=n, tol=0, init_params="random_from_data", random_state=0
+    )
+    with threadpool_limits(1):
         return seconds(lambda: model.fit(Y))
 
-    def measure():
-        with threadpool_limits(1):
-            return (fit(1 + steps) - min(fit(1), fit(1))) / steps
 
-    return measure
+def yardstick_step(Y, k, steps=5):
+    """A measure of one EM step: the difference between a longer fit and a shorter one."""
+    return lambda: (_em_steps(Y, k, 1 + steps) - min(_em_steps(Y, k, 1), _em_steps(Y, k, 1))) / steps
 
 
 def yardstick_scan(Y):
@@ -70,13 +68,19 @@ def sweep(data, q, sweeps=10, **arguments):
     return measure
 
 
-def sweep_of_fit(data, q, **arguments):
-    """A measure of one sweep with all that goes with it: a longer fit less a shorter one."""
+def step_and_sweeps(sim, q, models, repeats):
+    """The times of an EM step and of each model's sweep, with all that goes with it.
 
-    def fit(sweeps):
-        return seconds(lambda: MLMM(max_iter=sweeps, tol=0, n_threads=1, **arguments).fit(data, init=q))
+    Each is the best time of a longer fit less the best of a shorter one.
+    """
 
-    return lambda: (fit(41) - min(fit(9), fit(9))) / 32
+    def fit(arguments, n):
+        return seconds(lambda: MLMM(max_iter=n, tol=0, n_threads=1, **arguments).fit(sim.data, init=q))
+
+    runs = [partial(_em_steps, sim.Y, q.shape[1]), *(partial(fit, each) for each in models)]
+    lengths = np.array([(1, 5)] + [(9, 41)] * len(models))
+    measures = [partial(run, int(n)) for run, pair in zip(runs, lengths, strict=True) for n in pair]
+    return (np.diff(race(*measures, repeats=repeats).reshape(-1, 2)) / np.diff(lengths)).ravel()
 
 
 def whole_fit(data, **arguments):
