@@ -103,9 +103,13 @@ class LearnedSearch:
 
 
 def _best(learner: Learner, path: list[Framed], goal: Goal) -> Framed:
-    """The fit with the most evidence. Close rivals are converged further first."""
+    """The fit with the most evidence. Close rivals are converged further first, unless in a crowd.
+
+    There the moves that follow change the evidence by far more than the rivals differ.
+    """
     best, *rivals = sorted((now for now in path if now.fit.k <= goal.most), key=lambda now: -now.fit.evidence)
-    if rivals := [now for now in rivals[:2] if now.fit.evidence > best.fit.evidence - CLOSE]:
+    rivals = [now for now in rivals[:2] if now.fit.evidence > best.fit.evidence - CLOSE]
+    if rivals and best.fit.k <= CROWD:
         return max(
             (learner.adapt(now, 5 * ROUNDS) for now in (best, *rivals)), key=lambda now: now.fit.evidence
         )
