@@ -23,8 +23,10 @@ test-all:
 	$(MAKE) test MARKS=
 
 # The workers already fill the cores, so idle threads must sleep instead of spinning.
+# Many tests start a Python of their own, which without bytecode compiles every library anew.
 pytest: dev
-	OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 pytest -n auto --dist loadfile -m '$(MARKS)'
+	env -u PYTHONDONTWRITEBYTECODE OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 \
+		pytest -n auto --dist loadfile -m '$(MARKS)'
 
 lint: $(VENV)/.installed $(VENV)/.tools
 	ruff check .
