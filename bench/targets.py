@@ -1,6 +1,6 @@
 """Speed and memory on real genomes and large cohorts, against the targets. It needs Linux.
 
-Run with the names of some parts to measure only those. `make bench` runs them all, which takes half an hour.
+Run with the names of some parts to measure only those. `make bench` runs them all.
 """
 
 import os

@@ -33,9 +33,9 @@ def _em_steps(Y, k, n):
         return seconds(lambda: model.fit(Y))
 
 
-def yardstick_step(Y, k, steps=5):
+def yardstick_step(Y, k):
     """A measure of one EM step: the difference between a longer fit and a shorter one."""
-    return lambda: (_em_steps(Y, k, 1 + steps) - min(_em_steps(Y, k, 1), _em_steps(Y, k, 1))) / steps
+    return lambda: (_em_steps(Y, k, 6) - min(_em_steps(Y, k, 1), _em_steps(Y, k, 1))) / 5
 
 
 def yardstick_scan(Y):
