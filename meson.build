@@ -58,7 +58,7 @@ endforeach
 
 # Python files are installed as they are. The kernels' sources stay out of the wheel.
 left_out = ['_kernels/enums.pxi', '_kernels/sweeps.pxi', '_kernels/avx2.pyx', '_kernels/avx512.pyx', '_kernels/shapes_avx2.pyx']
-foreach name : ['series_avx2.pyx', 'series_avx512.pyx', 'driver.pxi', 'series.pxi', 'links.pxi', 'tilts.pxi', 'cells.pxi']
+foreach name : ['series_avx2.pyx', 'series_avx512.pyx', 'driver.pxi', 'series.pxi', 'links.pxi', 'tilts.pxi', 'cells.pxi', 'linked.pxi']
   left_out += '_kernels/cohort' / name
 endforeach
 foreach name, flags : kernels

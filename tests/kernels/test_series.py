@@ -174,7 +174,8 @@ def test_sites_give_the_likelihood_that_quadrature_does(kind):
     )
     for i, unit in zip(engine.index[::3], twin_of(source, engine).units[::3], strict=True):
         cells = slice(*straight.indptr[i : i + 2])
-        y, centre, ends = straight.y[cells], engine.units.centre[cells], engine.units.ends[cells]
+        y, centre = straight.y[cells], engine.units.centre[cells]
+        ends = form.measures[0].ends(y)
         h = np.where(np.isfinite(ends), link(form, 0, ends.clip(-99, 99).ravel())[0].reshape(-1, 2), ends)
 
         def likelihood(means, spread, y=y, centre=centre, h=h):
@@ -211,3 +212,26 @@ def test_thread_count_does_not_change_a_cohorts_fit(limits):
     one, other = (MLMM(tol=1e-2, df=5, n_threads=n).fit(data, init=q) for n in (1, 3))
     np.testing.assert_array_equal(other.lower_bounds_, one.lower_bounds_)
     np.testing.assert_array_equal(other.responsibilities_, one.responsibilities_)
+
+
+@given(cohorts_with_forms(sites=False))
+@settings(max_examples=EXAMPLES, suppress_health_check=list(HealthCheck))
+def test_the_pass_for_links_alone_gives_what_the_pass_by_cell_does(drawn):
+    _, engine, now = drawn
+    form, level = now.form.without(FormTerm(SERIAL)).without(FormTerm(GROWING)), FormTerm(GROWING)
+    assume(not form.is_plain and form.size_of(level))
+    engine.units.free_level, now = False, replace(now, form=form, range=0.0)
+    by_cell = replace(now, form=form.with_term(level, np.zeros(form.size_of(level))))
+    ours, expected = (engine.visit(each).found for each in (now, by_cell))
+    for read in (lambda found: found.density, lambda found: found.scores @ form.jacobian(0.0)):
+        np.testing.assert_allclose(read(ours), read(expected), rtol=1e-5, atol=1e-5)
+
+
+@given(st.one_of(cohorts_with_forms(sites=False), cohorts_with_forms(sites=True)))
+@settings(max_examples=EXAMPLES // 2, suppress_health_check=list(HealthCheck))
+def test_a_pass_without_sums_has_the_same_likelihood(drawn):
+    _, engine, now = drawn
+    short, whole = engine.visit(now, sums=False).found, engine.visit(now).found
+    assert not short.sums.any()
+    np.testing.assert_array_equal(short.log_likelihood, whole.log_likelihood)
+    np.testing.assert_array_equal(short.responsibilities, whole.responsibilities)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from vmlmm._utils.arrays import Floats, Ints
+from vmlmm._utils.arrays import Floats, Int32s, Ints
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Series:
     labels: Ints | None = None
     centred: bool = False
     options: SeriesOptions | None = None
-    outcome: Ints | None = None
+    outcome: Int32s | None = None
     by_cluster: Floats | None = None
 
     @property

@@ -120,6 +120,7 @@ class CohortRequest(NamedTuple):
     responsibilities: Floats | None = None  # to take as they are
     details: bool = False  # in place of the sums
     cells: CellRequest | None = None
+    sums: bool = True  # without them the scores are left unfinished too
 
 
 class CohortResult(NamedTuple):

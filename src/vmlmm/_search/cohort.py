@@ -205,8 +205,8 @@ class CohortSearch(Search):
             if k == chosen.k or not goal.fewest <= k <= min(goal.most, last):
                 continue
             if now.form and chosen.form and now.form.terms.keys() != chosen.form.terms.keys():
-                start = engine.follow(replace(now, form=chosen.form, range=chosen.range), engine.visit(now).q)
-                now = start.parameters
+                q = engine.visit(now, sums=False).q
+                now = engine.follow(replace(now, form=chosen.form, range=chosen.range), q).parameters
             start = engine.visit(replace(now, df=chosen.df))
             target = self._target(state.fit) - FAR_NATS
             new = engine.converge(start, 3 * SHORT_RUN, ROUGH_SLACK / 3, target)

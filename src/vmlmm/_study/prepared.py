@@ -71,6 +71,7 @@ class PreparedStudy:
             study, U = study.take(keep).without_empty_samples(), None if U is None else U[keep]
         samples, row = (study.samples, study.columns) if cohort is None else _as_first_met(study)
         X, W, V, blocks = self.recipe.design.matrices(samples)
+        del samples  # at irregular times there are millions, and this is near the peak of memory
         if study.is_dense and cohort is None:
             data = Data.from_matrix(study.matrix(), X=X, W=W, V=V, blocks=blocks, U=U, ids=study.ids)
             data._samples = study.sample_keys
@@ -79,6 +80,7 @@ class PreparedStudy:
         if cohort is not None:
             centre, scale = cohort.scales(study.samples["condition"])
             y = (y - centre[study.columns]) / scale[study.columns]
+            del centre, scale
         data = Data._from_rows(y, study.indptr, rows, row, U, study.ids)
         if cohort is not None and adjusters is not None:
             data._series = cohort.series(study, adjusters)

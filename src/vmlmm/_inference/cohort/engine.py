@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from weakref import WeakValueDictionary
 
 import numpy as np
 from scipy import special
@@ -19,6 +20,7 @@ from vmlmm._kernels import TAU_A, TAU_B, TAU_ERROR, series
 from vmlmm._kernels.requests import CohortRequest, CohortResult
 from vmlmm._utils.arrays import Floats, Ints, even_width
 from vmlmm._utils.errors import InputError
+from vmlmm._utils.refits import stop_if_abandoned
 
 LONGEST_LEAP = 64.0  # in plain steps; longer ones overshoot
 ROUGH_SLACK = 10.0  # times the tolerance, for a run that need only rank its fit
@@ -33,14 +35,16 @@ def visit(
     q: Floats | None = None,
     *,
     details: bool = False,
+    sums: bool = True,
 ) -> CohortResult:
     """One pass over these units."""
+    stop_if_abandoned()
     logits = now.delta.T if units.U is None else units.U[index] @ now.delta.T
     terms = student_constants(now.df, units.longest) if now.df < math.inf else None
     log_gating = np.ascontiguousarray(logits - np.logaddexp.reduce(logits, axis=1, keepdims=True))
     given = None if q is None else np.ascontiguousarray(q)
     cells = now.form.request(now.range) if now.form and now.by_cell else None
-    request = CohortRequest(_lanes(now), log_gating, now.range, now.df, terms, given, details, cells)
+    request = CohortRequest(_lanes(now), log_gating, now.range, now.df, terms, given, details, cells, sums)
     return series.cohort_pass(units, np.ascontiguousarray(index), request, n_threads)
 
 
@@ -104,7 +108,8 @@ class CohortEngine:
 
     def _take(self, index: Ints) -> None:
         self.index, self.size = index, len(index)
-        self._last: tuple[Fit, Visited] | None = None
+        self._last: Visited | None = None
+        self._ends: WeakValueDictionary[Fit, Visited] = WeakValueDictionary()
         self._n_observations = int(self.units.sizes[index].sum())
         self.U = None if self.units.U is None else self.units.U[index]
         covariates = None if self.U is None else even_width(self.U)
@@ -117,8 +122,9 @@ class CohortEngine:
         other.shared, other.learns_form = shared, shared and learns_form
         return other
 
-    def visit(self, now: Parameters, q: Floats | None = None) -> Visited:
-        found = visit(self.units, self.index, now, self.n_threads, q)
+    def visit(self, now: Parameters, q: Floats | None = None, *, sums: bool = True) -> Visited:
+        """Without `sums` the pass is shorter, and no update can follow from it."""
+        found = visit(self.units, self.index, now, self.n_threads, q, sums=sums)
         bound = float(found.density.sum()) + self.model.log_prior(now)
         bound += self.gating.log_prior(now.delta - now.delta[0])
         return Visited(now, found, bound if math.isfinite(bound) else -math.inf)
@@ -127,8 +133,9 @@ class CohortEngine:
         return Parameters.unpacked(fit.mixture, self.model.sizes, self.units.form)
 
     def at(self, fit: Fit) -> Visited:
-        """Where a run ended. That of the last one is at hand."""
-        return self._last[1] if self._last and self._last[0] is fit else self.visit(self.parameters(fit))
+        """Where a run ended. That of the last one is at hand, and any that a caller still holds."""
+        self._ends[fit] = at = self._ends.get(fit) or self.visit(self.parameters(fit))
+        return at
 
     def misfit(self, fit: Fit) -> Floats:
         return misfit_histogram(self.at(fit).found.distance, self.units.sizes[self.index])
@@ -221,12 +228,9 @@ class CohortEngine:
                     break
         if not math.isfinite(at.bound):
             raise InputError("the fit overflowed: bring y, the design and the priors to comparable scales")
-        evidence = self.evidence(at)
-        self._last = (
-            Fit(at.parameters.packed(), at.q.sum(axis=0), tuple(bounds), evidence, converged, None),
-            at,
-        )
-        return self._last[0]
+        fit = Fit(at.parameters.packed(), at.q.sum(axis=0), tuple(bounds), self.evidence(at), converged, None)
+        self._ends[fit] = self._last = at
+        return fit
 
     def evidence(self, at: Visited) -> float:
         return at.bound - self.bound_over_evidence(at)

@@ -1,5 +1,7 @@
 """A cohort's observations as the kernel reads them."""
 
+from functools import cached_property
+
 import numpy as np
 
 from vmlmm._data.data import Data
@@ -8,8 +10,11 @@ from vmlmm._inference.cohort.forms import Form
 from vmlmm._inference.cohort.outcomes import measure_of
 from vmlmm._inference.cohort.parameters import Sizes
 from vmlmm._inference.priors import WorkingPrior
-from vmlmm._utils.arrays import Floats, Int32s, Ints
+from vmlmm._utils.arrays import Bools, Floats, Int32s, Ints
+from vmlmm._utils.blocks import in_blocks
 from vmlmm._utils.errors import InputError
+
+BLOCK = 1000  # units
 
 
 class CohortUnits:
@@ -21,7 +26,7 @@ class CohortUnits:
     back, gap : how many places back, and how long ago, each observation's series was last seen. 0 if never.
     sizes : each unit's number of observations, less its free levels.
     form : the simplest that the data ask for, or the given one. None if they are Gaussian as they stand.
-    ends : the interval that each observation stands for, in the units of the data.
+    ends : the interval that each observation stands for, in the units of the data. None if all are exact.
     """
 
     def __init__(self, data: Data, prior: WorkingPrior, form: Form | None = None, *, gated: bool) -> None:
@@ -38,28 +43,23 @@ class CohortUnits:
         self.n_shared, self.sizes = series.S.shape[1], np.diff(data.indptr)
         self.lengths = Sizes(self.n_means + by_cluster.shape[1], self.n_shared, self.n_effects, self.n_blocks)
         self.longest = int(self.sizes.max(initial=0))
-        unit = np.repeat(np.arange(len(data)), self.sizes)
         if series.centred:
-            levels = np.unique(unit * self.n_blocks + self.block[self.row])
+            levels = np.unique(_owners(self.indptr) * self.n_blocks + self.block[self.row])
             self.sizes = self.sizes - np.bincount(levels // self.n_blocks, minlength=len(data))
         self.back: Int32s | None = None
         self.gap: Floats | None = None
         if series.times is not None and series.labels is not None:
-            order = np.lexsort((series.times, series.labels, unit))
-            later, earlier = order[1:], order[:-1]
-            gaps = series.times[later] - series.times[earlier]
-            linked = (np.diff(unit[order]) == 0) & (np.diff(series.labels[order]) == 0) & (gaps > 0)
-            assert (later[linked] > earlier[linked]).all(), "a series is not in order of time"
-            self.back, self.gap = np.zeros(len(unit), np.int32), np.zeros(len(unit))
-            self.back[later[linked]], self.gap[later[linked]] = (later - earlier)[linked], gaps[linked]
+            self.back, self.gap = _steps(self.indptr, series.times, series.labels)
         self.form = form
         if series.options is not None and series.outcome is not None:
-            self._describe_cells(data.y, series, series.options, series.outcome)
+            self._describe_cells(data.y, series, series.options, np.asarray(series.outcome, np.int32))
 
-    def _describe_cells(self, y: Floats, series: Series, options: SeriesOptions, outcome: Ints) -> None:
-        self.y, self.outcome, self.n_outcomes = y, outcome.astype(np.int32), len(options.outcomes)
+    def _describe_cells(self, y: Floats, series: Series, options: SeriesOptions, outcome: Int32s) -> None:
+        self.y, self.outcome, self.n_outcomes = y, outcome, len(options.outcomes)
         self.times = np.zeros(len(y)) if series.times is None else np.ascontiguousarray(series.times)
-        cells = [np.flatnonzero(outcome == o) for o in range(self.n_outcomes)]
+        cells: list[Bools | slice] = [slice(None)]  # which copies nothing
+        if self.n_outcomes > 1:
+            cells = [outcome == o for o in range(self.n_outcomes)]
         if self.form is not None and len(self.form.measures) != self.n_outcomes:
             raise InputError(
                 f"the data have {self.n_outcomes} outcomes, and the model {len(self.form.measures)}"
@@ -68,11 +68,35 @@ class CohortUnits:
             pairs = zip(cells, options.outcomes, strict=True)
             measures = tuple(measure_of(y[own], self.times[own], asked) for own, asked in pairs)
             self.form = Form.simplest(measures, self.typical_gap)
-        self.ends = np.empty((len(y), 2))
-        for own, measure in zip(cells, self.form.measures, strict=True):
-            self.ends[own] = measure.ends(y[own])
+        self.ends: Floats | None = None
+        if any(measure.has_intervals for measure in self.form.measures):
+            self.ends = np.empty((len(y), 2))
+            for own, measure in zip(cells, self.form.measures, strict=True):
+                self.ends[own] = measure.ends(y[own])
 
-    @property
+    @cached_property
     def typical_gap(self) -> float:
         """Between two visits of a series; zero if there are none."""
         return float(np.median(self.gap[self.gap > 0])) if self.gap is not None and self.gap.any() else 0.0
+
+
+def _owners(indptr: Ints) -> Ints:
+    return np.repeat(np.arange(len(indptr) - 1), np.diff(indptr))
+
+
+def _steps(indptr: Ints, times: Floats, labels: Ints) -> tuple[Int32s, Floats]:
+    """`back` and `gap`, a block of units at a time."""
+    back, gap = np.zeros(len(times), np.int32), np.zeros(len(times))
+
+    def fill(units: slice) -> None:
+        pointer = indptr[units.start : units.stop + 1]
+        unit, own = _owners(pointer), slice(pointer[0], pointer[-1])
+        order = np.lexsort((times[own], labels[own], unit))
+        gaps = np.diff(times[own][order])
+        linked = (np.diff(unit[order]) == 0) & (np.diff(labels[own][order]) == 0) & (gaps > 0)
+        later, earlier = order[1:][linked], order[:-1][linked]
+        assert (later > earlier).all(), "a series is not in order of time"
+        back[own][later], gap[own][later] = later - earlier, gaps[linked]
+
+    in_blocks(fill, len(indptr) - 1, BLOCK)
+    return back, gap

@@ -30,7 +30,7 @@ cdef struct CellModel:
     const Outcome* outcomes
     const int32_t* outcome      # these five: for each observation
     const double* y
-    const double* ends          # of its interval; equal for a value
+    const double* ends          # of its interval, and equal for a value; NULL if all are values
     const double* centre        # the zero of the working scale
     const double* time
     double y_scale, serial, independent, stray, stray_chance, stray_logit
@@ -77,6 +77,7 @@ cdef struct Workspace:
     Bundle* bundles
     vec* carry                  # two rows for each cell
     vec* F
+    double* pulls               # by slot; see `linked.pxi`
 
 
 cdef inline void read_interval(const Outcome* link, double y_scale, Cell* cell) noexcept nogil:
@@ -100,6 +101,18 @@ cdef inline void read_count(const Outcome* link, double y, double centre, Cell* 
     cell.lower, cell.upper = value - half, value + half
 
 
+cdef inline void fetch_cells(
+    const CohortPass* visit, const CellModel* model, int64_t place, int64_t stop
+) noexcept nogil:
+    cdef int64_t at, i = visit.index[min(place + 1, stop - 1)]
+    fetch_rows(visit, place, stop)
+    for at in range(visit.cohort.indptr[i], min(visit.cohort.indptr[i + 1], visit.cohort.indptr[i] + 40) + 7, 8):
+        prefetch(model.y + at)
+        prefetch(model.centre + at)
+        prefetch(model.time + at)
+        prefetch(model.outcome + at)
+
+
 cdef void gather_cells(
     const Cohort* cohort, const CellModel* model, int64_t i, Workspace* unit, double* scores
 ) noexcept nogil:
@@ -116,7 +129,9 @@ cdef void gather_cells(
     for t in range(unit.n):
         at, cell, row = cohort.indptr[i] + t, unit.cells + t, unit.rows + t * width
         cell.outcome, cell.block = model.outcome[at], cohort.block[cohort.row[at]]
-        cell.lower, cell.upper, link = model.ends[2 * at], model.ends[2 * at + 1], model.outcomes + cell.outcome
+        cell.lower, cell.upper, link = model.y[at], model.y[at], model.outcomes + cell.outcome
+        if model.ends != NULL:
+            cell.lower, cell.upper = model.ends[2 * at], model.ends[2 * at + 1]
         cell.exact, cell.count.slope = cell.lower == cell.upper and link.kind != POISSON, 0.0
         cell.plain = cell.exact and model.stray_chance == 0
         unit.plain &= cell.plain
@@ -182,7 +197,9 @@ cdef void apply_inverse(
     cdef const Cell* cell
     cdef vec* row
     cdef vec* carry
-    cdef vec before
+    cdef vec* other
+    cdef vec before, rest, gain, inverse
+    cdef double rho
     if model.serial == 0:
         for t in range(unit.n):
             for a in range(first, width):
@@ -190,25 +207,26 @@ cdef void apply_inverse(
         return
     for t in range(unit.n):
         cell, row, carry = unit.cells + t, solved + t * width, unit.carry + t * width
+        rho, gain, inverse = cell.rho if cell.back else 0.0, sites[t].gain, sites[t].inverse
+        other = carry - cell.back * width if cell.back else row
         for a in range(first, width):
-            before = cell.rho * carry[a - cell.back * width] if cell.back else splat(0.0)
-            carry[a] = before + sites[t].gain * (row[a] - before)
-            row[a] = (row[a] - before) * sites[t].inverse
-    for t in range(unit.n):
-        clear(unit.carry + t * width + first, width - first)
+            before = rho * other[a]
+            rest = row[a] - before
+            carry[a], row[a] = before + gain * rest, rest * inverse
+    clear(unit.carry, unit.n * width)
     for t in range(unit.n - 1, -1, -1):
         cell, row, carry = unit.cells + t, solved + t * width, unit.carry + t * width
+        rho, gain, other = cell.rho if cell.back else 0.0, sites[t].gain, carry - cell.back * width
         for a in range(first, width):
-            row[a] -= sites[t].gain * carry[a]
-            if cell.back:
-                carry[a - cell.back * width] = cell.rho * (row[a] + carry[a])
+            rest = row[a] - gain * carry[a]
+            row[a], other[a] = rest, rho * (rest + carry[a])
 
 
 cdef vec solve_sites(
     const Cohort* cohort, const CellModel* model, Workspace* unit, const Lanes* part, Bundle* own, bint whole
 ) noexcept nogil:
     """Σ⁻¹u, K and K F, or with not `whole`, those of the sites' residuals alone. Returns log|K|."""
-    cdef int a, b, c, t, d = cohort.d, s = cohort.s, e = model.e, width = d + e, first = 0 if whole else d - 1
+    cdef int a, b, c, n, t, d = cohort.d, s = cohort.s, e = model.e, width = d + e, first = 0 if whole else d - 1
     cdef vec* out
     cdef vec log_det, entry
     filter_variances(model, unit, own.sites)
@@ -218,14 +236,12 @@ cdef vec solve_sites(
         own.solved[t * width + d - 1] = own.sites[t].value if whole else own.sites[t].value - own.sites[t].mean
     apply_inverse(model, unit, own.sites, own.solved, first, width)
     for c in range(e):
-        for a in range(first, d + c + 1):
-            entry = splat(0.0)
-            for t in range(unit.n):
-                entry = entry + unit.rows[t * width + d + c] * own.solved[t * width + a]
-            b = a - d
-            if b < 0:
-                unit.F[c * d + a] = entry
-                continue
+        out = unit.F + c * d  # its row of WᵀE⁻¹W runs on into the next row of F, which is not yet in use
+        n = d + c + 1 - first
+        clear(out + first, n)
+        add_column_times(unit.rows + d + c, own.solved + first, unit.n, width, n, splat(1.0), out + first)
+        for b in range(c + 1):
+            entry = out[d + b]
             if c < s:
                 entry = entry + part.prior[c * s + b]
             elif b == c:
@@ -242,8 +258,7 @@ cdef vec solve_sites(
         out = own.solved + t * width
         for c in range(e):
             own.right[t * width + d + c] = dot(out + d, own.K + c * e, e)
-            for a in range(first, d):
-                out[a] -= out[d + c] * own.KF[c * d + a]
+        subtract_rows(out + d, own.KF + first, e, d, d - first, out + first)
     return log_det
 
 
@@ -449,7 +464,7 @@ cdef void add_cell_sums(
     double* scores,
 ) noexcept nogil:
     """Add the unit's cells to the precision, the errors and the counts of `CohortSums`, and to its scores."""
-    cdef int a, b, c, t, d = visit.cohort.d, s = visit.cohort.s, e = model.e, width = d + e
+    cdef int a, c, t, d = visit.cohort.d, s = visit.cohort.s, e = model.e, width = d + e
     cdef vec* errors = sums + d * d + 2 * s * s
     cdef vec* counts = errors + visit.cohort.n_blocks
     cdef vec q = part.scalars[UNIT_SCORE], w = part.scalars[UNIT_WEIGHT]
@@ -460,15 +475,15 @@ cdef void add_cell_sums(
     cdef const vec* left
     cdef vec* right
     cdef double* of_outcome
+    for a in range(d - 1):
+        add_column_times(unit.rows + a, own.solved, unit.n, width, a + 1, q * w, sums + a * d)
     for t in range(unit.n):
         cell, site, row = unit.cells + t, own.sites + t, unit.rows + t * width
         left, right = own.solved + t * width, own.right + t * width
+        entry = q * w * site.value
         for a in range(d):
             right[a] *= w
-            if a == d - 1 or row[a] != 0:
-                entry = q * w * site.value if a == d - 1 else q * w * row[a]
-                for b in range(a + 1):
-                    sums[a * d + b] += entry * left[b]
+            sums[(d - 1) * d + a] += entry * left[a]
         by_noise = dot(left, right, width) - site.diagonal  # twice the derivative in N
         by_independent = 0.5 * model.independent * site.variance * (by_noise + site.excess)
         by_scale = scalar_dot(row, right, d - 1) + site.value * right[d - 1] - 1.0 - site.noise * by_noise
@@ -555,6 +570,7 @@ cdef void visit_cells(
     cdef double* scores
     for place in range(start, stop):
         scores = model.scores + place * model.n_scores
+        fetch_cells(visit, model, place, stop)
         gather_cells(&visit.cohort, model, visit.index[place], unit, scores)
         for v in range(visit.n_bundles):
             score_cells(visit, model, unit, parts + v, unit.bundles + v)
@@ -565,7 +581,7 @@ cdef void visit_cells(
             if visit.details != NULL:
                 report_cells(visit, model.e, unit, parts + v, unit.bundles + v, scratch)
                 store_details(visit, v, place, scratch)
-            elif any_above(parts[v].scalars[UNIT_SCORE], NEGLIGIBLE):
+            elif visit.summing and any_above(parts[v].scalars[UNIT_SCORE], NEGLIGIBLE):
                 add_cell_sums(visit, model, unit, parts + v, unit.bundles + v, sums + v * visit.length, scores)
                 add_effect_sums(
                     visit, model.e, parts + v, unit.bundles + v, scratch, sums + v * visit.length, totals + 2
@@ -578,7 +594,9 @@ cdef object read_cells(Memory memory, units, request, const CohortPass* visit, i
     if len(request.outcomes) < units.n_outcomes:
         raise ValueError("an outcome has no link")
     model.outcomes, model.outcome = read_outcomes(memory, request.outcomes), memory.ints(units.outcome, n)
-    model.ends, model.centre = memory.doubles(units.ends, 2 * n), memory.doubles(units.centre, n)
+    model.ends, model.centre = NULL, memory.doubles(units.centre, n)
+    if units.ends is not None:
+        model.ends = memory.doubles(units.ends, 2 * n)
     model.y, model.time, model.y_scale = memory.doubles(units.y, n), memory.doubles(units.times, n), units.y_scale
     model.serial, model.independent = request.serial, request.independent
     model.stray, model.stray_chance = request.stray, request.stray_chance
@@ -601,7 +619,8 @@ cdef Workspace* new_workspace(
     unit.rows = <double*> memory.zeros(size + visit.cohort.width, sizeof(double))  # `load_row` writes that far
     unit.counts = <int*> memory.zeros(visit.cohort.n_blocks, sizeof(int))
     unit.bundles = <Bundle*> memory.zeros(visit.n_bundles, sizeof(Bundle))
-    unit.carry, unit.F = memory.vectors(2 * size), memory.vectors(e * d)
+    unit.carry, unit.F = memory.vectors(2 * size), memory.vectors(e * d + e)
+    unit.pulls = <double*> memory.zeros(size, sizeof(double))
     for v in range(visit.n_bundles):
         own = unit.bundles + v
         own.sites = <Site*> memory.zeros(longest, sizeof(Site))

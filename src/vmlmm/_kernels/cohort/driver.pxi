@@ -1,4 +1,4 @@
-# A pass over a cohort, by `series.pxi`, or by `cells.pxi` if the request describes its cells.
+# A pass over a cohort, by `series.pxi`; or by `cells.pxi` or `linked.pxi`, if the request describes its cells.
 
 import numpy as np
 
@@ -12,34 +12,17 @@ include "series.pxi"
 include "links.pxi"
 include "tilts.pxi"
 include "cells.pxi"
+include "linked.pxi"
 
 
 cdef void visit_cohort(
     const CohortPass* visit, int64_t start, int64_t stop, Grams* unit, Lanes* parts, vec* scratch, vec* sums,
     double* totals,
 ) noexcept nogil:
-    """`totals` gets the derivative of log|R|, the information on log ℓ, and then the sum for the expansion."""
     cdef int64_t place
-    cdef int v, slot, size
     for place in range(start, stop):
-        if place + 3 < stop:
-            prefetch(visit.cohort.indptr + visit.index[place + 3])
-            prefetch(visit.cohort.row + visit.cohort.indptr[visit.index[place + 2]])
-            fetch_rows(&visit.cohort, visit.index[place + 1])
-        gather_grams(&visit.cohort, visit.index[place], unit)
-        size = 0
-        for slot in range(unit.n):
-            size += unit.count[slot]
-        for v in range(visit.n_bundles):
-            score_unit(visit, unit, parts + v, size)
-        visit.density[place] = assign_unit(visit, parts, place)
-        totals[0] += unit.log_det_slope
-        totals[1] += unit.information
-        for v in range(visit.n_bundles):
-            if visit.details != NULL:
-                report_unit(visit, unit, parts + v, v, place, scratch)
-            elif any_above(parts[v].scalars[UNIT_SCORE], NEGLIGIBLE):
-                add_unit_sums(visit, unit, parts + v, scratch, sums + v * visit.length, totals + 2)
+        fetch_rows(visit, place, stop)
+        visit_unit(visit, place, unit, parts, scratch, sums, totals)
 
 
 cdef int read_cohort(Memory memory, units, double range_, Cohort* cohort) except -1:
@@ -74,6 +57,7 @@ cdef int allocate_chunk(Memory memory, const CohortPass* visit, int n_slots, Gra
     for v in range(visit.n_bundles):
         parts[v].F, parts[v].FM, parts[v].K = memory.vectors(s * d), memory.vectors(s * d), memory.vectors(s * s)
         parts[v].squares, parts[v].scalars = memory.vectors(n_slots), memory.vectors(UNIT_SCORE + 1)
+        parts[v].FMF, parts[v].across = memory.vectors(s * s), memory.vectors(<int64_t> n_slots * s * s)
     return 0
 
 
@@ -99,12 +83,13 @@ def cohort_pass(units, index, request, int n_threads):
     details = np.empty((n, visit.k, 1 + d + s * d + s * s)) if request.details else None
     visit.q = memory.doubles(q, n * visit.k)
     visit.density, visit.distance, visit.details = memory.doubles(density), memory.doubles(distance), NULL
+    visit.summing = request.sums and not request.details
     if request.details:
         visit.details = memory.doubles(details)
 
     cdef vec* read = memory.vectors(visit.n_bundles * n_read)
     load_lanes(request.lanes, visit.k, n_read, read, n_read)
-    cdef int64_t length = visit.n_bundles * visit.length, room = 1 + d + 2 * s * d + s * s
+    cdef int64_t length = visit.n_bundles * visit.length, room = 1 + d + s * d + 2 * s * s
     cdef vec* sums = memory.vectors(n_chunks * length)
     cdef vec* scratch = memory.vectors(n_chunks * room)
     cdef double[:, ::1] totals = np.zeros((n_chunks, n_totals + 8))
@@ -115,6 +100,7 @@ def cohort_pass(units, index, request, int n_threads):
     cdef CellModel model
     cdef Workspace** spaces = <Workspace**> memory.zeros(n_chunks, sizeof(Workspace*))
     scores = read_cells(memory, units, request.cells, &visit, n, &model) if by_cell else None
+    cdef bint linked = by_cell and is_linked(&visit.cohort, &model, units.n_outcomes)
     model.corrections = memory.doubles(correction)
     for chunk in range(n_chunks):
         grams[chunk] = <Grams*> memory.zeros(1, sizeof(Grams))
@@ -131,7 +117,12 @@ def cohort_pass(units, index, request, int n_threads):
             part.constant = part.log_tau + n_blocks
     with nogil:
         for chunk in prange(n_chunks, num_threads=n_threads, schedule="dynamic", use_threads_if=n_chunks > 1):
-            if by_cell:
+            if linked:
+                visit_linked(
+                    &visit, &model, chunk * n // n_chunks, (chunk + 1) * n // n_chunks, spaces[chunk], grams[chunk],
+                    parts + chunk * visit.n_bundles, scratch + chunk * room, sums + chunk * length, &totals[chunk, 0],
+                )
+            elif by_cell:
                 visit_cells(
                     &visit, &model, chunk * n // n_chunks, (chunk + 1) * n // n_chunks, spaces[chunk],
                     parts + chunk * visit.n_bundles, scratch + chunk * room, sums + chunk * length, &totals[chunk, 0],

@@ -9,7 +9,13 @@
 cdef extern from "blocks.h" nogil:
     void add_outer(const double* left, const double* right, int n, int width, int* picked, double* out)
     void times_square(const vec* left, int rows, int stride, const vec* right, int n, vec* out)
-    void add_lower(const vec* left, const vec* right, int rows, int n, vec weight, vec* out)
+    void square_times(const vec* square, vec scale, const vec* right, int rows, int n, vec* out)
+    void row_dots(const double* row, const vec* right, int rows, int n, vec* out)
+    vec trace_with(const double* lower, int stride, const vec* matrix, int n)
+    void add_lower(const vec* left, const vec* right, int rows, int n, const double* gram, int stride, vec share, vec*)
+    void add_column_times(const double* column, const vec* rows, int count, int stride, int width, vec scale, vec* out)
+    void subtract_rows(const vec* weights, const vec* right, int rows, int n, int width, vec* out)
+    double plain_dot(const double* a, const double* b, int n)
     void copy_few(double* to, const double* source, int n)
 
 cdef struct Cohort:
@@ -38,6 +44,7 @@ cdef struct Grams:
     double* rows                # scratch: a tile of whitened rows, and their derivatives
     double* slopes
     int* picked
+    const double* values        # NULL, or the unit's own in place of y
     double log_det, log_det_slope, information
 
 cdef struct Lanes:
@@ -52,7 +59,9 @@ cdef struct Lanes:
     vec* F
     vec* FM
     vec* K
-    vec* squares                # tr(u_lᵀu_l M), by slot
+    vec* FMF
+    vec* squares                # these two by slot: tr(u_lᵀu_l M)
+    vec* across                 # W_lᵀu_l M Fᵀ
     vec* scalars                # Δ, w, then c + log p and later q
 
 cdef struct CohortPass:
@@ -64,6 +73,7 @@ cdef struct CohortPass:
     double df
     const double* df_terms
     bint given                  # take q as it is
+    bint summing
     double* q
     double* density             # these two by unit
     double* distance
@@ -85,9 +95,20 @@ cdef inline void load_row(const Cohort* cohort, int64_t t, double* x) noexcept n
         x[cohort.width - 1] = 1.0
 
 
-cdef inline void fetch_rows(const Cohort* cohort, int64_t i) noexcept nogil:
-    """Ask for unit i's rows of the design. At irregular times they lie all over a large array."""
-    cdef int64_t t, row, n_cluster_effects = cohort.p - cohort.n_fixed
+cdef inline void fetch_rows(const CohortPass* visit, int64_t place, int64_t stop) noexcept nogil:
+    """Ask for the next unit's rows of the design, which at irregular times lie all over a large array.
+
+    Their numbers are asked for earlier, and where those lie earlier still.
+    """
+    cdef const Cohort* cohort = &visit.cohort
+    cdef int64_t i, t, row, n_cluster_effects = cohort.p - cohort.n_fixed
+    if place + 6 >= stop:
+        return
+    prefetch(cohort.indptr + visit.index[place + 6])
+    prefetch(cohort.indptr + visit.index[place + 6] + 1)
+    prefetch(cohort.row + cohort.indptr[visit.index[place + 3]])
+    prefetch(cohort.row + cohort.indptr[visit.index[place + 3] + 1])
+    i = visit.index[place + 1]
     for t in range(cohort.indptr[i], min(cohort.indptr[i + 1], cohort.indptr[i] + 40)):
         row = cohort.row[t]
         prefetch(cohort.X + row * cohort.n_fixed)
@@ -168,6 +189,8 @@ cdef void gather_grams(const Cohort* cohort, int64_t i, Grams* unit) noexcept no
         if cohort.reach > 0:
             memset(unit.slopes + n * width, 0, width * sizeof(double))
         load_row(cohort, t, unit.rows + n * width)
+        if unit.values != NULL:
+            unit.rows[n * width + cohort.d - 1] = unit.values[t - cohort.indptr[i]]
         if cohort.reach > 0 and cohort.back[t] > 0:
             whiten_row(cohort, t, unit, unit.rows + n * width, unit.slopes + n * width)
         n += 1
@@ -177,25 +200,12 @@ cdef void gather_grams(const Cohort* cohort, int64_t i, Grams* unit) noexcept no
             free_the_level(cohort, unit, slot)
 
 
-cdef inline vec trace_with(const double* lower, int stride, const vec* matrix, int n) noexcept nogil:
-    """tr(G M) for symmetric G and M, from the lower triangle of G."""
-    cdef vec below = splat(0.0), on = splat(0.0), row
-    cdef int a, b
-    for a in range(n):
-        row = splat(0.0)
-        for b in range(a):
-            row = row + lower[a * stride + b] * matrix[a * n + b]
-        below = below + row
-        on = on + lower[a * stride + a] * matrix[a * n + a]
-    return 2.0 * below + on
-
-
 cdef inline vec scalar_dot(const double* row, const vec* other, int n) noexcept nogil:
-    cdef vec total = splat(0.0)
+    cdef vec even = splat(0.0), odd = splat(0.0)
     cdef int a
-    for a in range(n):
-        total = total + row[a] * other[a]
-    return total
+    for a in range(0, n - 1, 2):
+        even, odd = even + row[a] * other[a], odd + row[a + 1] * other[a + 1]
+    return even + odd + row[n - 1] * other[n - 1] if n % 2 else even + odd
 
 
 cdef vec invert_dense(vec* matrix, int n) noexcept nogil:
@@ -229,10 +239,11 @@ cdef inline void weigh_unit(const CohortPass* visit, Lanes* part, vec score, vec
 
 
 cdef void score_unit(const CohortPass* visit, const Grams* unit, Lanes* part, int size) noexcept nogil:
-    """K, F and F M; then Δ, w and c."""
+    """K, F and its products with M; then Δ, w and c."""
     cdef int a, b, c, slot, d = visit.cohort.d, s = visit.cohort.s, width = visit.cohort.width
     cdef const double* gram
-    cdef vec tau, ratio, distance = splat(0.0), score = part.constant[0] - (HALF_LOG_2PI * size + 0.5 * unit.log_det)
+    cdef vec* across
+    cdef vec tau, distance = splat(0.0), score = part.constant[0] - (HALF_LOG_2PI * size + 0.5 * unit.log_det)
     clear(part.F, s * d)
     memcpy(part.K, part.prior, s * s * sizeof(vec))
     for slot in range(unit.n):
@@ -241,18 +252,25 @@ cdef void score_unit(const CohortPass* visit, const Grams* unit, Lanes* part, in
         distance = distance + tau * part.squares[slot]
         score = score + (0.5 * unit.count[slot]) * part.log_tau[unit.block[slot]]
         for c in range(s):
-            for a in range(d):
+            for a in range(d if gram[(d + c) * (width + 1)] != 0 else 0):
                 part.F[c * d + a] += gram[(d + c) * width + a] * tau
             for b in range(c + 1):
                 part.K[c * s + b] += gram[(d + c) * width + d + b] * tau
                 part.K[b * s + c] = part.K[c * s + b]
     score = score + 0.5 * invert_dense(part.K, s)
     times_square(part.F, s, d, part.moment, d, part.FM)
-    for c in range(s):
-        for b in range(c + 1):
-            ratio = part.K[c * s + b] * dot(part.FM + c * d, part.F + b * d, d)
-            distance = distance - (1.0 if b == c else 2.0) * ratio
-    weigh_unit(visit, part, score, distance, size)
+    clear(part.FMF, s * s)
+    for slot in range(unit.n):
+        gram, tau = unit.gram + slot * width * width, part.tau[unit.block[slot]]
+        for c in range(s):
+            across = part.across + (slot * s + c) * s
+            if gram[(d + c) * (width + 1)] == 0:
+                clear(across, s)
+                continue
+            row_dots(gram + (d + c) * width, part.FM, s, d, across)
+            for b in range(s):
+                part.FMF[c * s + b] += tau * across[b]
+    weigh_unit(visit, part, score, distance - dot(part.K, part.FMF, s * s), size)
 
 
 cdef double assign_unit(const CohortPass* visit, Lanes* parts, int64_t place) noexcept nogil:
@@ -281,23 +299,13 @@ cdef double assign_unit(const CohortPass* visit, Lanes* parts, int64_t place) no
     return top + log(total)
 
 
-cdef inline void times_K(const Lanes* part, const vec* right, int s, int d, vec* out) noexcept nogil:
-    cdef int a, b, c
-    cdef vec factor
-    for c in range(s):
-        factor = part.K[c * s]
-        for a in range(d):
-            out[c * d + a] = factor * right[a]
-        for b in range(1, s):
-            factor = part.K[c * s + b]
-            for a in range(d):
-                out[c * d + a] += factor * right[b * d + a]
-
-
-cdef void add_unit_sums(
+cdef double add_unit_sums(
     const CohortPass* visit, const Grams* unit, const Lanes* part, vec* scratch, vec* sums, double* expansion
 ) noexcept nogil:
-    """Add the unit to a bundle's sums, in the order of `CohortSums`, and to that for the expansion of Ψ."""
+    """Add the unit to a bundle's sums, in the order of `CohortSums`, and to that for the expansion of Ψ.
+
+    Returns the derivative of its log density in a log σ² of all components.
+    """
     cdef int a, b, c, e, slot, block, d = visit.cohort.d, s = visit.cohort.s, width = visit.cohort.width
     cdef vec* precision = sums
     cdef vec* effects = precision + d * d
@@ -306,30 +314,26 @@ cdef void add_unit_sums(
     cdef vec* counts = errors + visit.cohort.n_blocks
     cdef vec* range_slope = counts + visit.cohort.n_blocks
     cdef vec* KF = scratch
-    cdef vec* KFM = KF + s * d
-    cdef vec* A = KFM + s * d
+    cdef vec* A = KF + s * d
+    cdef vec* spare = A + s * s
     cdef const double* gram
     cdef vec q = part.scalars[UNIT_SCORE], w = part.scalars[UNIT_WEIGHT]
-    cdef vec share, entry, fitted
+    cdef vec share, entry, fitted, excess = splat(0.0)
     cdef double mean
-    times_K(part, part.F, s, d, KF)
-    times_K(part, part.FM, s, d, KFM)
+    square_times(part.K, -q * w, part.F, s, d, KF)
+    square_times(part.K, w, part.FMF, s, s, spare)
     for c in range(s):
         for b in range(c + 1):
-            A[c * s + b] = w * dot(KFM + c * d, KF + b * d, d) + part.K[c * s + b]
+            A[c * s + b] = dot(spare + c * s, part.K + b * s, s) + part.K[c * s + b]
             A[b * s + c] = A[c * s + b]
             effects[c * s + b] += q * A[c * s + b]
-    add_lower(KF, part.F, s, d, -q * w, precision)
     for slot in range(unit.n):
         gram, block, fitted = unit.gram + slot * width * width, unit.block[slot], splat(0.0)
         share = q * part.tau[block]
-        entry = share * w
-        for a in range(d):
-            for b in range(a + 1):
-                precision[a * d + b] += gram[a * width + b] * entry
+        add_lower(KF, part.F, 0 if slot else s, d, gram, width, share * w, precision)
         for c in range(s):
             for b in range(s):
-                entry = w * scalar_dot(gram + (d + c) * width, KFM + b * d, d)  # E[w Wᵀr aᵀ]
+                entry = w * dot(part.across + (slot * s + c) * s, part.K + b * s, s)  # E[w Wᵀr aᵀ]
                 cross[c * s + b] += share * entry
                 if b == c:
                     fitted = fitted + entry
@@ -338,14 +342,18 @@ cdef void add_unit_sums(
                 for a in range(s):
                     for e in range(a + 1):
                         expansion[((c * s + b) * s + a) * s + e] += mean * gram[(d + a) * width + d + e]
-        errors[block] += q * (w * part.squares[slot] - 2.0 * fitted + trace_with(gram + d * width + d, width, A, s))
+        entry = w * part.squares[slot] - 2.0 * fitted + trace_with(gram + d * width + d, width, A, s)
+        excess = excess + share * entry - <double> unit.count[slot] * q
+        errors[block] += q * entry
         counts[block] += <double> unit.count[slot] * q
         if visit.cohort.reach > 0:  # the same sum of squares is linear in the Gram matrix
             gram = unit.slope + slot * width * width
             entry = trace_with(gram, width, part.moment, d)
             for c in range(s):
-                entry = entry - 2.0 * scalar_dot(gram + (d + c) * width, KFM + c * d, d)
+                row_dots(gram + (d + c) * width, part.FM, s, d, spare)
+                entry = entry - 2.0 * dot(spare, part.K + c * s, s)
             range_slope[0] += share * (w * entry + trace_with(gram + d * width + d, width, A, s))
+    return 0.5 * lane_sum(excess)
 
 
 cdef void store_details(const CohortPass* visit, int v, int64_t place, vec* found) noexcept nogil:
@@ -366,7 +374,7 @@ cdef void report_unit(
     cdef vec tau, effect
     out[0] = part.scalars[UNIT_WEIGHT]
     clear(score, d)
-    times_K(part, part.F, s, d, score + d)
+    square_times(part.K, splat(1.0), part.F, s, d, score + d)
     memcpy(score + d + s * d, part.K, s * s * sizeof(vec))
     for slot in range(unit.n):
         gram, tau = unit.gram + slot * width * width, out[0] * part.tau[unit.block[slot]]
@@ -378,3 +386,28 @@ cdef void report_unit(
         for a in range(d):
             score[a] += effect * part.F[c * d + a]
     store_details(visit, v, place, out)
+
+
+cdef double visit_unit(
+    const CohortPass* visit, int64_t place, Grams* unit, Lanes* parts, vec* scratch, vec* sums, double* totals
+) noexcept nogil:
+    """Returns what `add_unit_sums` does.
+
+    `totals` gets the derivative of log|R|, the information on log ℓ, and then the sum for the expansion.
+    """
+    cdef int v, slot, size = 0
+    cdef double by_variance = 0.0
+    gather_grams(&visit.cohort, visit.index[place], unit)
+    for slot in range(unit.n):
+        size += unit.count[slot]
+    for v in range(visit.n_bundles):
+        score_unit(visit, unit, parts + v, size)
+    visit.density[place] = assign_unit(visit, parts, place)
+    totals[0] += unit.log_det_slope
+    totals[1] += unit.information
+    for v in range(visit.n_bundles):
+        if visit.details != NULL:
+            report_unit(visit, unit, parts + v, v, place, scratch)
+        elif visit.summing and any_above(parts[v].scalars[UNIT_SCORE], NEGLIGIBLE):
+            by_variance += add_unit_sums(visit, unit, parts + v, scratch, sums + v * visit.length, totals + 2)
+    return by_variance

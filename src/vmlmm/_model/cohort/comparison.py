@@ -31,7 +31,7 @@ def compared(engine: CohortEngine, at: Visited, offset: float, *, tuned_df: bool
     sizes = np.sort(np.bincount(q.argmax(axis=1), minlength=now.k))[::-1]
     return Compared(
         engine.evidence(at) + offset,
-        float(engine.visit(at_estimates(now)).found.log_likelihood.sum()) + offset,
+        float(engine.visit(at_estimates(now), sums=False).found.log_likelihood.sum()) + offset,
         _n_parameters(engine, now) + (tuned_df and math.isfinite(now.df)),
         float(1 - special.entr(q).sum() / (len(q) * math.log(now.k))) if now.k > 1 else None,
         tuple(sizes.tolist()),

@@ -73,7 +73,7 @@ class BoundCohort:
         """With the components at their estimates."""
         now, order = at_estimates(self.now), self.units.order
         density = np.zeros(len(self.data))
-        density[order] = visit(self.units, order, now, self.n_threads).log_likelihood
+        density[order] = visit(self.units, order, now, self.n_threads, sums=False).log_likelihood
         return np.asarray(density - self.units.sizes * np.log(self.prior.y_scale))
 
     def _block_means(self, index: Ints) -> tuple[Floats, Floats]:

@@ -46,14 +46,15 @@ class CohortModel(Model):
     @classmethod
     def conclude(cls, source: Source, state: State, *, by_size: bool) -> Self:
         engine, fit = source.cohort_engine, state.fit
-        now = engine.parameters(fit)
+        now, at = engine.parameters(fit), engine.at(fit)
+        gained = tuple(gains(engine, fit).items())
         if by_size:
-            now = now.take(size_order(sizes_from(engine.at(fit).q), fit.counts).tolist())
+            now = now.take(size_order(sizes_from(at.q), fit.counts).tolist())
         now = replace(now, delta=now.delta - now.delta[0])
         at, settings, offset = engine.visit(now), source.settings, cls.offset(source)
         goal, last = settings.goal(engine.size), last_rival(state)
         others = {
-            k: engine.visit(each)
+            k: engine.visit(each, sums=now.gamma.size > 0)
             for k, each in best_by_k(engine, state).items()
             if k != now.k and k in state.evidence_by_k and goal.fewest <= k <= goal.most
             if k <= last or now.gamma.size
@@ -65,7 +66,6 @@ class CohortModel(Model):
         )
         spread, learned = uncertainty(engine, at, others.values()), source.choice.covariance != "fixed"
         del others, at  # each holds arrays by unit, and the peak of memory is still to come
-        gained = tuple(gains(engine, fit).items())
         cohort = CohortMixture(now, spread.coefficients, engine.units.free_level, learned, rows, gained)
         bound = BoundCohort(cohort, source.prior, source.data, engine.units, source.n_threads)
         found = bound.assignment()

@@ -18,7 +18,7 @@ from vmlmm._study.samples.roles import find_column
 from vmlmm._study.schema import Loaded
 from vmlmm._study.study import Study, numeric_times
 from vmlmm._table import is_blank, is_numeric_column
-from vmlmm._utils.arrays import Floats, Ints, thinned
+from vmlmm._utils.arrays import Floats, Int32s, Ints, thinned
 from vmlmm._utils.errors import InputError
 from vmlmm._utils.wording import listing
 
@@ -104,7 +104,7 @@ class Cohort:
         timed = [i in self.with_time for i, each in enumerate(self.covariates) for _ in each.fill]
         return columns * np.where(timed, times[:, None], 1.0) if self.with_time else columns
 
-    def effect_designs(self, columns: Floats, outcome: Ints, times: Floats) -> list[Floats]:
+    def effect_designs(self, columns: Floats, outcome: Ints | Int32s, times: Floats) -> list[Floats]:
         """Those of the shared effects and of each cluster's own, from the covariates' columns."""
         parts = np.split(self.in_time(columns, times), [sum(len(each.fill) for each in self.adjust)], axis=1)
         marks = np.eye(len(self.outcomes))[outcome][:, :, None]
@@ -113,7 +113,8 @@ class Cohort:
     def series(self, study: Study, columns: Floats) -> Series:
         """`columns` has the covariates at each observation."""
         samples, cells = study.samples, study.columns
-        outcome, times = self.outcome_of(samples["condition"])[cells], numeric_times(samples["time"])
+        outcome = self.outcome_of(samples["condition"]).astype(np.int32)[cells]
+        times = numeric_times(samples["time"])
         timed = not np.isnan(times).any()
         if not timed and (self.autocorrelation or self.with_time):
             raise InputError(
