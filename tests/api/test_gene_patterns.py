@@ -177,7 +177,7 @@ def test_a_long_table_of_genes_is_fitted_as_the_wide_one_and_one_of_subjects_as_
     wide = table_of(2 * SHAPES[np.arange(80) % 4], replicates=1).set_axis([f"{t}h" for t in range(6)], axis=1)
     long = wide.set_axis(range(6), axis=1).rename_axis("gene").reset_index().melt("gene", var_name="time")
     genes = vmlmm.cluster(long, long=True)
-    assert_frame_equal(genes.clusters, vmlmm.cluster(wide).clusters, check_index_type=False)
+    assert_frame_equal(genes.clusters, vmlmm.cluster(wide).clusters)
     subjects = vmlmm.cluster(long.rename(columns={"gene": "subject"}), long=True)
     assert (subjects.summary["model"], subjects.summary["flat_pattern"]) == ("cohort", None)
     assert subjects.clusters["pattern"].equals(subjects.clusters["cluster"])

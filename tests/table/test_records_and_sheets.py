@@ -129,3 +129,31 @@ def test_sheet_may_describe_more_samples(read):
 def test_mismatch_is_named(read, columns, text, message):
     with pytest.raises(InputError, match=message):
         match_samples(columns, read(text))
+
+
+@pytest.fixture
+def visits():
+    """Longer than the start of a file, which is read apart from the rest."""
+    rng, n = np.random.default_rng(0), 12_000
+    values = np.where(rng.random(n) < 0.05, np.nan, rng.normal(size=n))
+    return pd.DataFrame({"id": [f"1.{i % 2000}" for i in range(n)], "time": rng.random(n), "value": values})
+
+
+@pytest.mark.parametrize("in_file", [False, True])
+def test_measurements_are_read_as_the_very_numbers_and_ids_as_text(visits, tmp_path, in_file):
+    visits.to_csv(tmp_path / "long.csv", index=False, na_rep="NA")
+    found = read_records(tmp_path / "long.csv" if in_file else visits, measured=True)
+    assert found["id"].tolist() == visits["id"].tolist()  # 1.1 and 1.10 among them
+    for name in ("time", "value"):
+        assert found[name].dtype == np.float64
+        np.testing.assert_array_equal(numeric_column(found, name), visits[name])
+
+
+@pytest.mark.parametrize("row", [5, 11_000])
+@pytest.mark.parametrize("cell", ["<0.01", "inf", "0;5"])
+def test_a_faulty_cell_among_measurements_is_quoted_with_its_line(visits, tmp_path, row, cell):
+    visits = visits.astype({"value": object})
+    visits.loc[row, "value"] = cell
+    visits.to_csv(tmp_path / "long.csv", index=False)
+    with pytest.raises(InputError, match=f"line {row + 2}, column 'value': '{cell}' is"):
+        numeric_column(read_records(tmp_path / "long.csv", measured=True), "value")

@@ -32,7 +32,9 @@ def for_fitting(data: Data | ArrayLike, n_threads: int = 1) -> Data:
         return data
     values = checked_matrix(data)
     grid = default_rows(values.shape[1], centred=rows_are_centred(values))
-    return _bare(data if isinstance(data, pd.DataFrame) else values, grid, n_threads)
+    if isinstance(data, pd.DataFrame):
+        return _bare(pd.DataFrame(values, data.index, data.columns, copy=False), grid, n_threads)
+    return _bare(values, grid, n_threads)
 
 
 def for_prediction(data: Data | ArrayLike, grid: Rows | None, columns: list[str] | None) -> Data:

@@ -6,10 +6,12 @@ from vmlmm._study.notes import Notes
 from vmlmm._table import TableSource, read_records
 
 
-def records(source: TableSource, notes: Notes, encoding: str | None) -> pd.DataFrame:
-    """A header and rows, as text."""
+def records(
+    source: TableSource, notes: Notes, encoding: str | None, *, measured: bool = False
+) -> pd.DataFrame:
+    """A header and rows, as text. `read_records` explains `measured`."""
     with notes.listening():
-        frame = read_records(source, encoding=encoding)
+        frame = read_records(source, encoding=encoding, measured=measured)
     notes.remarks += frame.attrs.get("notes", ())
     return frame
 

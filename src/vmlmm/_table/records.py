@@ -1,7 +1,9 @@
 """Files of a header and rows: sample sheets, covariates and long tables."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,15 +14,20 @@ from vmlmm._table.columns import ColumnProfile, is_row_count, unique_names
 from vmlmm._table.formats.frames import to_cells
 from vmlmm._table.formats.sources import TableSource, open_grid
 from vmlmm._table.grid import Grid, Origin
-from vmlmm._table.numbers import decimal_mark, is_number, parse_numbers, texts_of
+from vmlmm._table.numbers import decimal_mark, is_number, parse_numbers, text_of, texts_of
 from vmlmm._table.rows import SUMMARY_LABELS
 from vmlmm._table.vocabulary import key
 from vmlmm._utils.errors import InputError
 from vmlmm._utils.wording import listing, quoted
 
+_GLANCE = 1000  # rows
+_MANY_DECIMALS = re.compile(r"-?[0-9]+\.[0-9]{7,}")
 
-def read_records(source: TableSource, *, encoding: str | None = None) -> pd.DataFrame:
+
+def read_records(source: TableSource, *, encoding: str | None = None, measured: bool = False) -> pd.DataFrame:
     """Read a header and rows, with every cell as the text that was typed and "" for an empty one.
+
+    With `measured`, a long column that can only hold measurements may come as floats, with NaN for empty.
 
     The index holds line numbers, and `attrs` the file's name and the "notes" on what was skipped. A
     DataFrame's index becomes its first column, unless it only counts the rows.
@@ -28,7 +35,10 @@ def read_records(source: TableSource, *, encoding: str | None = None) -> pd.Data
     with open_grid(source, encoding=encoding) as grid:
         check_header(grid)
         _skip_units(grid)
-        body = pd.concat([grid.body, *grid.rest((), ".")])
+        numbers = [j for j in range(len(grid.names)) if measured and _holds_measurements(grid.body[j])]
+        blocks = [grid.body.copy(deep=False), *grid.rest(numbers, ".")]
+    body: pd.DataFrame = pd.concat(_with_floats(blocks, numbers))
+    del blocks
     if len(body) > 1 and body.iloc[-1, 0] in SUMMARY_LABELS and body.iloc[-1, 0] != body.iloc[-2, 0]:
         grid.notes.append(f"Set aside the last row, {quoted(body.iloc[-1, 0])}.")
         body = body.iloc[:-1]
@@ -44,19 +54,37 @@ def read_records(source: TableSource, *, encoding: str | None = None) -> pd.Data
         if isinstance(source, pd.DataFrame)
         else is_row_count(grid, 0)
     )
-    texts = {j: texts_of(body[j]) for j in range(twins or counts_rows, len(grid.names))}
-    kept = [j for j, cells in texts.items() if grid.names[j] or (cells != "").any()]
-    frame = pd.DataFrame(
-        dict(zip(unique_names(grid.names, kept), (texts[j] for j in kept), strict=True)),
-        index=body.index,
-        dtype=object,
-    )
+    floats = [j for j in numbers if body[j].dtype == np.float64]
+    named = range(twins or counts_rows, len(grid.names))
+    cells = {j: body[j].to_numpy() if j in floats else texts_of(body[j]) for j in named}
+    kept = [j for j in cells if grid.names[j] or j in floats or (cells[j] != "").any()]
+    columns = (pd.Series(cells[j], body.index, dtype=cells[j].dtype) for j in kept)
+    frame = pd.DataFrame(dict(zip(unique_names(grid.names, kept), columns, strict=True)), index=body.index)
     frame.attrs.update(origin=grid.origin, notes=tuple(grid.notes))
     if isinstance(source, pd.DataFrame) and isinstance(source.attrs.get("origin"), Origin):
         frame.attrs.update(source.attrs)
         if counts_rows and len(frame) == len(source):
             frame.index = source.index
     return frame
+
+
+def _holds_measurements(column: "pd.Series[Any]") -> bool:
+    """Labels, ids and codes are never hundreds of different numbers with seven decimals."""
+    first = column.to_numpy()[:_GLANCE].tolist()
+    return len({cell for cell in first if _MANY_DECIMALS.fullmatch(text_of(cell))}) > _GLANCE / 2
+
+
+def _with_floats(blocks: list[pd.DataFrame], columns: list[int]) -> list[pd.DataFrame]:
+    """A column with a cell that is no finite number stays as it is, so that the error can quote the cell."""
+    for j in columns:
+        with suppress(InputError):
+            found = [
+                parse_numbers(each[j].to_numpy(), decimal=".", fail=lambda *_: InputError())
+                for each in blocks
+            ]
+            for each, values in zip(blocks, found, strict=True):
+                each[j] = values
+    return blocks
 
 
 def check_header(grid: Grid) -> None:

@@ -42,6 +42,8 @@ def numbers(value: object, name: str) -> Floats:
 
 def _frame_numbers(value: "pd.DataFrame | pd.Series[float]", name: str) -> Floats:
     frame = value.to_frame() if isinstance(value, pd.Series) else value
+    if all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in frame.dtypes):
+        return np.ascontiguousarray(frame.to_numpy(np.float64)).reshape(value.shape)
     out = np.empty(frame.shape)
     for place, (label, column) in enumerate(frame.items()):
         try:

@@ -46,9 +46,9 @@ _WORDS = frozenset(
 
 def outcome_values(frame: pd.DataFrame, name: str) -> Floats:
     """The column as numbers. One of yes and no, or of true and false, has 1 and 0."""
-    codes, cells = pd.factorize(frame[name])
-    if len(cells) <= _MOST_SPELLINGS:
-        words = [str(cell).strip().lower() for cell in cells]
+    if frame[name].iloc[: 10 * _MOST_SPELLINGS].nunique() <= _MOST_SPELLINGS:
+        codes, cells = pd.factorize(frame[name])
+        words = [str(cell).strip().lower() for cell in cells] if len(cells) <= _MOST_SPELLINGS else []
         if any(word in _ANSWERS for word in words) and all(
             word in _ANSWERS or is_blank(word) for word in words
         ):

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from vmlmm._data.covariates import as_text
 from vmlmm._study.long.outcomes import OUTCOME, outcome_values, stack, with_stacked_outcomes
 from vmlmm._study.long.roles import complete_long_roles
 from vmlmm._study.notes import Notes
@@ -44,7 +45,7 @@ def load_long(
     outcomes: Sequence[str] = (),
     adjust: Sequence[str] = (),
 ) -> Loaded:
-    frame = records(source, notes, encoding)
+    frame = records(source, notes, encoding, measured=True)
     # A list as a command line gives it, unless one column has that very name.
     given = (roles.value or "").strip().lower()
     if "," in given and not outcomes and given not in {name.strip().lower() for name in frame.columns}:
@@ -67,6 +68,9 @@ def load_long(
     assert roles.time
     assert roles.value
     unit, time, value = roles.unit, roles.time, roles.value
+    for name in (unit, *(roles.condition or ())):
+        if frame[name].dtype != object:
+            frame[name] = as_text(frame[name])
     if outcomes:
         frame, y = stack(frame, outcomes)
         roles = replace(roles, condition=(OUTCOME, *(roles.condition or ())))
@@ -127,7 +131,7 @@ def load_long(
         samples["condition"] = pd.Series("", index=samples.index, dtype=object)
     annotations = frame.drop(columns=[unit, value]).set_axis(pd.Index(ids[codes], dtype=object), axis=0)
     order = in_stated_order(np.argsort(firsts), samples, stated_order(source, time))
-    return Loaded(study, layout, pd.Index(distinct, name=unit), order, annotations, encoding)
+    return Loaded(study, layout, pd.Index(ids.tolist(), name=unit), order, annotations, encoding)
 
 
 def _warn_of_split_units(study: Study, notes: Notes) -> None:

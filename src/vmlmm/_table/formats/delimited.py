@@ -23,9 +23,8 @@ from vmlmm._table.numbers import COMMON_MISSING, is_number
 START_SIZE = 1 << 18
 START_LINES = 200
 BLOCK_SIZE = 1 << 22
-# pandas can miss the last bit of a 17-digit number. Python's parser is exact but slower, so it takes such
-# numbers only as far as a genome's worth of rows.
-_EXACT_LINES = 100_000
+# pandas can miss the last bit of a 17-digit number. Its exact parser is slower, and takes the first so many.
+_EXACT_NUMBERS = 10_000_000
 _MANY_DIGITS = re.compile(r"[.,][0-9]{12}")
 _SEPARATORS = "\t;,| "  # ties go to the first
 _DECLARATION = re.compile(r'"?sep=([^\w"\n])"?[\t,;]*\n?', re.IGNORECASE)
@@ -46,9 +45,8 @@ def read_delimited(lines: Lines, name: str) -> Grid:
 
     def rest(number_columns: Sequence[int], decimal: str) -> Iterator[pd.DataFrame]:
         while block := lines.read(BLOCK_SIZE):
-            frame = None
-            if lines.count > _EXACT_LINES or not any(map(_MANY_DIGITS.search, block[:200])):
-                frame = _regular(block, origin.separator, len(grid.names), number_columns, decimal)
+            exact = lines.count * len(number_columns) <= _EXACT_NUMBERS
+            frame = _regular(block, origin.separator, len(grid.names), number_columns, decimal, exact=exact)
             if frame is None:
                 yield rectangle(_rows(block, lines, origin), grid.names, origin)
             else:
@@ -143,7 +141,7 @@ def _is_regular(block: list[str], text: str, separator: str, width: int) -> bool
 
 
 def _regular(
-    block: list[str], separator: str, width: int, number_columns: Sequence[int], decimal: str
+    block: list[str], separator: str, width: int, number_columns: Sequence[int], decimal: str, *, exact: bool
 ) -> pd.DataFrame | None:
     text = "".join(block)
     # pandas pays by the column, so it is the slower way through a few very long lines.
@@ -162,6 +160,7 @@ def _regular(
             keep_default_na=False,
             skipinitialspace=True,
             low_memory=False,
+            float_precision="round_trip" if exact and any(map(_MANY_DIGITS.search, block[:200])) else None,
         )
     except (ValueError, OverflowError):
         return None
