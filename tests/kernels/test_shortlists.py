@@ -119,3 +119,14 @@ def test_thread_count_does_not_change_a_fit_of_many_components():
     one, three = (MLMM(max_iter=6, n_threads=n).fit(Y, init=np.eye(40)[labels]) for n in (1, 3))
     np.testing.assert_array_equal(three.lower_bounds_, one.lower_bounds_)
     np.testing.assert_array_equal(three.responsibilities_, one.responsibilities_)
+
+
+@given(crowds(), st.sampled_from([1.0, 4.0, 7.0, 200.0]))
+@settings(max_examples=EXAMPLES)
+def test_whole_powers_give_what_logarithms_do(crowd, df):
+    engine, fit = crowd
+    fits = (replace(fit, mixture=replace(fit.mixture, df=each)) for each in (df, df * (1 + 1e-13)))
+    by_powers, by_logs = (one_pass(engine, each, 0.0) for each in fits)
+    assert by_powers.bounds[0] == pytest.approx(by_logs.bounds[0], rel=1e-8, abs=1e-6)
+    np.testing.assert_allclose(by_powers.counts, by_logs.counts, atol=1e-5)
+    np.testing.assert_allclose(by_powers.sums, by_logs.sums, atol=1e-6 * np.abs(by_logs.sums).max())

@@ -99,8 +99,12 @@ cdef void assign_collapsed(const Visit* visit, const Segment* segment, Workspace
         start_distances(visit, work, start, count)
         for v in range(visit.n_bundles):
             absorb_effects(visit, work, v, count)
-        listed = work.listed.place if can_shortlist(visit) and count >= 8 else NULL
-        if listed != NULL:
+            work.base[v] = work.local[v].scalars[CONSTANT]
+        listed = NULL
+        if count >= 8 and visit.least <= NEGLIGIBLE and has_whole_power(visit, visit.units.sizes[schedule]):
+            assign_by_powers(visit, work, visit.units.sizes[schedule], start, count, sums)
+        elif count >= 8 and can_shortlist(visit):
+            listed = work.listed.place
             assign_by_bundle(visit, work, schedule, start, count, sums)
         else:
             for v in range(visit.n_bundles):

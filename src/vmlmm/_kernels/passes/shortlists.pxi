@@ -127,17 +127,36 @@ cdef void listed_odds(
         packed += count_lanes(counted[i])
 
 
+cdef inline void close_odds(
+    const Visit* visit, const vec* running, double top, double total, int64_t start, int count, vec* lowest,
+    vec* all_odds, vec* sums,
+) noexcept nogil:
+    """From each unit's `running` sum of odds: its part of the bound, and in `all_odds` what turns odds into q."""
+    cdef double bound = 0.0
+    cdef int i, u
+    for u in range(count):
+        lanes(all_odds)[u] = lane_sum(running[u])
+    for i in range((count + LANES - 1) // LANES):
+        lowest[i] = log_density(visit, splat(top), lowest[i], splat(total), all_odds[i])
+        all_odds[i] = vinverse(all_odds[i])
+    for u in range(count):
+        bound += mass_at(visit, start + u) * lanes(lowest)[u]
+        lanes(all_odds)[u] *= mass_at(visit, start + u)
+    lanes(sums + visit.model.sums.bound)[0] += bound
+
+
 cdef void assign_by_bundle(
     const Visit* visit, Workspace* work, int schedule, int64_t start, int count, vec* sums
 ) noexcept nogil:
-    """finish_scores() and assign() for a tile of one schedule, but only at the places that it lists."""
+    """finish_scores() and assign() for a tile of one schedule, but only at the places that it lists.
+
+    The constants are in `base`.
+    """
     cdef vec[TILE] lowest, all_odds
     cdef const unsigned* place = <const unsigned*> work.listed.place
     cdef vec* running = work.tile
     cdef double step, top, total = visit.df + visit.units.sizes[schedule], per_df = 1.0 / visit.df
-    cdef int i, n, u, v
-    for v in range(visit.n_bundles):
-        work.base[v] = work.local[v].scalars[CONSTANT]
+    cdef int i, n
     top = to_bases(visit, work.base, visit.units.sizes[schedule], &step)
     lowest[(count - 1) // LANES] = all_odds[(count - 1) // LANES] = splat(1.0)
     n = list_vectors(visit, work, count, step, lanes(lowest))
@@ -145,14 +164,7 @@ cdef void assign_by_bundle(
     clear(running, count)
     for i in range(n):
         running[place[i] % TILE] += work.score[place[i]]
-    for u in range(count):
-        lanes(all_odds)[u] = lane_sum(running[u])
-    for i in range((count + LANES - 1) // LANES):
-        lowest[i] = log_density(visit, splat(top), lowest[i], splat(total), all_odds[i])
-        all_odds[i] = vinverse(all_odds[i])
-    for u in range(count):
-        lanes(sums + visit.model.sums.bound)[0] += mass_at(visit, start + u) * lanes(lowest)[u]
-        lanes(all_odds)[u] *= mass_at(visit, start + u)
+    close_odds(visit, running, top, total, start, count, lowest, all_odds, sums)
     for i in range(n):
         work.score[place[i]] *= lanes(all_odds)[place[i] % TILE]
         if per_df:

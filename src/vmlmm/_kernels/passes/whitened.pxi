@@ -7,7 +7,7 @@
 # A direction is scaled anew as the covariance changes, so in the first of these its share is 1 + Σ s μᵀz/n.
 
 cdef enum:  # the numbers that follow a component's moments in `Shortlist.rows`; then comes Σ q w f
-    ROW_SIZE, ROW_WEIGHT, ROW_COUNT, ROW_OWN, ROW_RADIAL, ROW_FILLED
+    ROW_SIZE, ROW_WEIGHT, ROW_COUNT, ROW_RADIAL, ROW_OWN, ROW_FILLED
 
 
 cdef inline int padded_width(const Model* model) noexcept nogil:
@@ -122,9 +122,12 @@ cdef void add_bundle(const Visit* visit, Workspace* work, int v, int count, vec*
     if not visit.summing:
         return
     add_sums(work.moments, work.picked, n, model.n_moments if second != NULL else model.n_scored, weight, sums)
-    for i in range(n if visit.sphere_terms != NULL else 0):
-        u = work.picked[i]
-        sums[at.radial] += q[u] * visit.integral_slopes[by_size(visit, work.size[u], v)]
+    if visit.sphere_terms != NULL:
+        total = splat(0.0)
+        for i in range(n):
+            u = work.picked[i]
+            total = total + q[u] * visit.integral_slopes[by_size(visit, work.size[u], v)]
+        sums[at.radial] += total
     for i in range(n if second != NULL else 0):
         u = work.picked[i]
         if visit.sphere_terms == NULL:
@@ -191,6 +194,7 @@ cdef void add_shortlisted(const Visit* visit, Workspace* work, int count, vec* s
     cdef unsigned j
     for u in range(count):
         moments, size = work.padded + u * width, work.size[u]
+        slopes = NULL if visit.sphere_terms == NULL else lanes(visit.integral_slopes + by_size(visit, size, 0))
         for i in range(listed.start[u], listed.start[u + 1]):
             row, q = listed.rows + listed.component[i] * stride, listed.key[i]
             weight = q * listed.base[i]
@@ -199,11 +203,7 @@ cdef void add_shortlisted(const Visit* visit, Workspace* work, int count, vec* s
             lanes(row + width)[<int> ROW_SIZE] += q
             lanes(row + width)[<int> ROW_WEIGHT] += weight
             lanes(row + width)[<int> ROW_COUNT] += q * size
-        if visit.sphere_terms != NULL:
-            slopes = lanes(visit.integral_slopes + by_size(visit, size, 0))
-            for i in range(listed.start[u], listed.start[u + 1]):
-                j = listed.component[i]
-                lanes(listed.rows + j * stride + width)[<int> ROW_RADIAL] += listed.key[i] * slopes[j]
+            lanes(row + width)[<int> ROW_RADIAL] += 0.0 if slopes == NULL else q * slopes[listed.component[i]]
         if second != NULL:
             for i in range(listed.start[u], listed.start[u + 1]):
                 j = listed.component[i]
@@ -258,15 +258,17 @@ cdef void assign_whitened(
     cdef const Model* model = visit.model
     cdef int64_t start = segment.start
     cdef int u, v, count
-    cdef bint listing = can_shortlist(visit)
+    cdef bint alike, listing = can_shortlist(visit)
     if second != NULL:
         clear(second, second_length(model))
     while start < segment.stop:
         count = min(<int64_t> TILE, segment.stop - start)
         open_tile(visit, work, start, count)
+        alike = True
         for u in range(count):
             work.schedule[u] = visit.units.schedule[unit_at(visit, start + u)]
             work.size[u], work.share[u] = visit.units.sizes[work.schedule[u]], 0.0
+            alike &= work.size[u] == work.size[0]
         for u in range(count if listing or second != NULL else 0):
             memcpy(work.padded + u * padded_width(model), work.moments[u], model.n_moments * sizeof(double))
         if listing:
@@ -274,9 +276,14 @@ cdef void assign_whitened(
             add_shortlisted(visit, work, count, second)
         else:
             whitened_distances(visit, work, start, count)
-            for v in range(visit.n_bundles):
-                whitened_scores(visit, work, v, count)
-            assign(visit, work, start, count, sums)
+            if alike and has_whole_power(visit, work.size[0]):
+                for v in range(visit.n_bundles):
+                    work.base[v] = whitened_constant(visit, v, work.size[0])
+                assign_by_powers(visit, work, <int64_t> work.size[0], start, count, sums)
+            else:
+                for v in range(visit.n_bundles):
+                    whitened_scores(visit, work, v, count)
+                assign(visit, work, start, count, sums)
             if visit.report.density != NULL:
                 report_collapsed(visit, work, work.schedule[0], start, count)
             for v in range(visit.n_bundles):

@@ -115,7 +115,7 @@ cdef class Job(Memory):
         cdef int64_t n_chunks = 1 if visit.n <= size else min(64, (visit.n + 2 * size - 1) // (2 * size) * 2)
         quarters = list(range(0, 4 * n_chunks + 1, 4))
         if visit.k > MOST_UNLISTED and n_chunks > 1:
-            quarters[-2:] = [4 * n_chunks - left for left in (6, 4, 2, 1, 0)]
+            quarters[n_chunks - 1:] = [4 * n_chunks - left for left in (6, 4, 2, 1, 0)]
         edges, n_chunks = [quarter * visit.n // (4 * n_chunks) for quarter in quarters], len(quarters) - 1
         cdef Segment* segments = <Segment*> self.zeros(n_chunks, sizeof(Segment))
         cdef int64_t* chunk_start = <int64_t*> self.zeros(n_chunks + 1, sizeof(int64_t))

@@ -16,25 +16,34 @@ cdef void choose_centres(
 ) noexcept nogil:
     cdef const double* rows[TILE]
     cdef vec[TILE] best
-    cdef unsigned ties
+    cdef const vec* centre
+    cdef vec* out
+    cdef uint64_t ties
     cdef double top
-    cdef int u, v, count
+    cdef int u, v, count, first
     while start < stop:
         count = min(<int64_t> TILE, stop - start)
         for u in range(count):
             rows[u], best[u] = points + (start + u) * width, splat(-INFINITY)
         for v in range(n_bundles):
             fill(closeness + v * (TILE + 1), count, centres[v * (width + 1)])
-            add_scores(rows, count, width, centres + v * (width + 1) + 1, closeness + v * (TILE + 1))
+        for v in range(0, n_bundles, 2):
+            centre, out = centres + v * (width + 1) + 1, closeness + v * (TILE + 1)
+            if v + 1 < n_bundles:
+                add_two_scores(rows, count, width, centre, centre + width + 1, out, TILE + 1)
+            else:
+                add_scores(rows, count, width, centre, out)
+        for v in range(n_bundles):
             for u in range(count):
                 best[u] = vmax(best[u], closeness[v * (TILE + 1) + u])
         for u in range(count):
-            top = lane_max(best[u])
-            for v in range(n_bundles):
-                ties = not_above(-closeness[v * (TILE + 1) + u], -top)
+            top, ties, first = lane_max(best[u]), 0, 0
+            while ties == 0 and first < n_bundles:
+                for v in range(min(<int> (64 // LANES), n_bundles - first)):
+                    ties |= <uint64_t> not_above(-closeness[(first + v) * (TILE + 1) + u], -top) << (v * LANES)
                 if ties:
-                    labels[start + u] = v * LANES + lowest_bit(ties)
-                    break
+                    labels[start + u] = first * LANES + lowest_bit(ties)
+                first += 64 // LANES
         start += count
 
 
