@@ -188,6 +188,18 @@ def test_blas_has_one_thread_during_a_fit(tmp_path, monkeypatch):
 
 
 @posix
+def test_an_interrupt_ends_refits_side_by_side_that_would_never_end():
+    run = python("""
+        import os, signal, threading, vmlmm
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        model = vmlmm.MLMM(2).fit(vmlmm.simulate.paper_study(random_state=0).data)
+        threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+        vmlmm.bootstrap(model.set_params(tol=0, max_iter=10**12, n_threads=2))
+    """)
+    assert run.stderr.endswith("KeyboardInterrupt\n")
+
+
+@posix
 def test_an_interrupt_ends_a_fit_that_would_never_end():
     run = python("""
         import os, signal, threading, vmlmm

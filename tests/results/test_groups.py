@@ -47,3 +47,11 @@ def test_a_cohorts_change_is_that_of_the_times_at_which_it_was_followed(visits):
     rows = of_genes(result, ["s0", "s1"])
     np.testing.assert_allclose(rows["time_change"], [0.95, 1.9], atol=0.15)
     assert rows["differs"].tolist() == ["", ""]
+
+
+def test_refits_side_by_side_give_what_one_after_another_does():
+    table = vmlmm.simulate.paper_study(n_units=200, random_state=0).Y
+    one, two = (vmlmm.cluster(table, stability=3, n_threads=n, random_state=0) for n in (1, 2))
+    assert one.group_summary["jaccard"].nunique() > 3
+    assert one.group_summary.equals(two.group_summary)
+    assert one.clusters.equals(two.clusters)

@@ -18,6 +18,7 @@ from vmlmm._kernels.requests import Keep, Share, Steps, Stop
 from vmlmm._utils.arrays import Floats, Ints, even_width, thinned
 from vmlmm._utils.blocks import on_threads
 from vmlmm._utils.errors import InputError
+from vmlmm._utils.refits import stop_if_abandoned
 
 JOBS_AT_ONCE = 64  # so that each makes several sweeps while its units are in cache
 UNITS_FOR_THREADED_SCOPES = 100_000  # among fewer, starting the threads costs more than finding the scopes
@@ -151,6 +152,7 @@ class Engine:
         points: list[Point | None] = [None] * len(tasks)
         waiting = list(range(len(tasks)))
         while waiting:
+            stop_if_abandoned()
             self._proceed([tasks[i] for i in waiting], [jobs[i] for i in waiting])
             for i in waiting:
                 if jobs[i].phase == Phase.GATE:

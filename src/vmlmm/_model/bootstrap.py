@@ -2,6 +2,7 @@
 
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from vmlmm._data.data import Data
+from vmlmm._kernels.threads import thread_count
 from vmlmm._model.estimator import MLMM
 from vmlmm._model.settings import generator
 from vmlmm._utils.arrays import Bools, Floats, Ints
 from vmlmm._utils.checks import whole_number
 from vmlmm._utils.errors import InputError
 from vmlmm._utils.progress import counting
+from vmlmm._utils.refits import side_by_side
+
+MOST_SIDE_BY_SIDE = 2_000_000  # observations. A larger refit keeps all threads busy, and needs the memory
 
 
 @dataclass(frozen=True)
@@ -60,7 +65,7 @@ def bootstrap(
     patterns : int, optional
         By default `model.n_patterns_`.
     executor : concurrent.futures.Executor, optional
-        Runs the refits. The result does not depend on it.
+        Runs the refits, which otherwise share the model's threads. The result does not depend on it.
 
     Examples
     --------
@@ -76,14 +81,16 @@ def bootstrap(
     if units is None:
         raise InputError("a loaded model holds no observations: pass them as data")
     labels = model.labels_ if data is None else model.predict(units)
-    seeds = generator(random_state).integers(2**62, size=whole_number(n_resamples, "n_resamples", 1))
+    seeds = generator(random_state).integers(2**62, size=whole_number(n_resamples, "n_resamples", 1)).tolist()
     arguments = {**model.get_params(), "checkpoint": None, "progress": False, "random_state": None}
-    calls = [(units, arguments, labels, groups, int(seed)) for seed in seeds]
-    if executor is None:
-        refits = [_refit(*call) for call in counting(calls, "refits", model.progress)]
-    else:
-        futures = [executor.submit(_refit, *call) for call in calls]
+    refit = partial(_refit, units, arguments, labels, groups)
+    if executor is not None:
+        futures = [executor.submit(refit, seed, model.n_threads) for seed in seeds]
         refits = [future.result() for future in counting(futures, "refits", model.progress)]
+    elif units.n_observations > MOST_SIDE_BY_SIDE:
+        refits = [refit(seed, model.n_threads) for seed in counting(seeds, "refits", model.progress)]
+    else:
+        refits = side_by_side(refit, seeds, thread_count(model._settings().n_threads), model.progress)
     by_cluster, by_pattern, n_components, stayed = map(np.array, zip(*refits, strict=True))
     return Stability(
         overlap_table(by_cluster, labels, "cluster"),
@@ -98,11 +105,11 @@ def resample(n: int, rng: np.random.Generator) -> Ints:
 
 
 def _refit(
-    data: Data, arguments: dict[str, Any], labels: Ints, groups: Ints, seed: int
+    data: Data, arguments: dict[str, Any], labels: Ints, groups: Ints, seed: int, n_threads: int | None
 ) -> tuple[Floats, Floats, int, Bools]:
     rng = np.random.default_rng(seed)
     drawn = resample(len(data), rng)
-    refit = MLMM(**{**arguments, "random_state": rng})
+    refit = MLMM(**{**arguments, "random_state": rng, "n_threads": n_threads})
     if refit.n_components is not None:
         refit.n_components = min(refit.n_components, len(drawn))
     refit.fit(data._take(drawn))

@@ -19,6 +19,7 @@ from vmlmm._study.notes import Notes
 from vmlmm._study.patterns import Numbers, Patterns, PatternSet, memberships
 from vmlmm._study.prepared import PreparedStudy
 from vmlmm._utils.arrays import Bools, Floats, Ints, evenly
+from vmlmm._utils.refits import side_by_side
 
 _MOST_GENES, _MOST_CELLS = 20_000, 1_000_000  # of those that change, and as many of all
 _LEAST_FLAT = 0.01  # a smaller share of the genes does not take one of the patterns that a reader is given
@@ -158,11 +159,15 @@ def with_set_of(n: int, prepared: PreparedStudy, model: MLMM) -> PreparedStudy:
 
 def pattern_overlaps(clustering: Clustering, chosen: PatternSet, n_refits: int) -> pd.DataFrame:
     """`Stability.patterns`, from searches on resamples of the genes."""
-    labels, model, overlaps = clustering.pattern_labels, clustering.model, []
-    with single_threaded_blas():
-        for seed in generator(model.random_state).integers(2**62, size=n_refits).tolist():
-            drawn = np.zeros(len(labels), dtype=bool)
-            drawn[resample(len(labels), np.random.default_rng(seed))] = True
-            finder = PatternFinder(clustering.prepared, seed, thread_count(model.n_threads), drawn)
-            overlaps.append(best_jaccard(labels[finder.rows], len(chosen), finder.labels_like(chosen)))
+    labels, model = clustering.pattern_labels, clustering.model
+
+    def refit(seed: int, n_threads: int) -> Floats:
+        drawn = np.zeros(len(labels), dtype=bool)
+        drawn[resample(len(labels), np.random.default_rng(seed))] = True
+        with single_threaded_blas():
+            finder = PatternFinder(clustering.prepared, seed, n_threads, drawn)
+            return best_jaccard(labels[finder.rows], len(chosen), finder.labels_like(chosen))
+
+    seeds = generator(model.random_state).integers(2**62, size=n_refits).tolist()
+    overlaps = side_by_side(refit, seeds, thread_count(model.n_threads))
     return overlap_table(np.array(overlaps), labels, "pattern")
