@@ -8,6 +8,7 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import vmlmm
+from vmlmm._search.learned import LearnedSearch
 from vmlmm._study.options import StudyOptions
 from vmlmm._study.pipeline import prepare_study
 from vmlmm.design import Design, levels
@@ -97,3 +98,18 @@ def test_the_other_public_tables_draw_no_false_warning(public_data):
         pytest.warns(vmlmm.DataWarning, match="unequal loading.*'S6_2'"),
     ):
         prepare_study(StudyOptions(table=spores / "expression.csv.gz", samples=spores / "samples.csv"))
+
+
+def test_components_that_the_descent_leaves_empty_take_no_steps_of_their_own(public_data, monkeypatch):
+    folder, step, counts = public_data / "thp1_proteome", LearnedSearch.step, []
+
+    def watched(self, state, *rest):
+        counts.append(state.fit.counts)
+        return step(self, state, *rest)
+
+    monkeypatch.setattr(LearnedSearch, "step", watched)
+    table, sheet = folder / "expression.csv.gz", folder / "samples.csv"
+    vmlmm.MLMM(covariance="auto").fit(
+        vmlmm.build_data(table, samples=sheet, scale="zscore", adjust="replicate")
+    )
+    assert (counts[0] < 0.5).sum() > 10 > len(counts)

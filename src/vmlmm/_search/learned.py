@@ -108,6 +108,8 @@ class LearnedSearch(Search):
     def step(self, state: State, goal: Goal, rng: np.random.Generator) -> bool:
         learner = self.learner
         state.fit = replace(state.fit, sums=None)  # as in a resumed search: a checkpoint does not hold them
+        if not state.fit.all_alive:  # or each empty component would take a step of its own to merge away
+            state.fit = refined.without_empty(learner.engine(state.framed.frame), state.fit, goal)
         if refined.step(learner.engine(state.framed.frame), state, goal, rng):
             state.hold(learner.adapt(state.framed, 1 if learner.shortcuts.crowded(state.fit.k) else ROUNDS))
             return True

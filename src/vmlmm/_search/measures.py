@@ -14,6 +14,7 @@ from vmlmm._utils.arrays import Floats
 
 MOST_MOVE_SWEEPS = 60  # a move that is still undecided after so many is too close to matter
 MOVE_PRECISION = 0.05  # nats to which a move is measured, for each 5000 units that it visits
+SHARE_OF_BAR = 0.04  # of what a move must gain: sweeps that add less cannot take it far
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +41,16 @@ class Proposal(NamedTuple):
     screen: Screen | None = None
 
 
-def measure(engine: Engine, proposals: Sequence[Proposal], *, thorough: bool = False) -> list[Move]:
+def measure(
+    engine: Engine, proposals: Sequence[Proposal], *, thorough: bool = False, bar: float = 0.0
+) -> list[Move]:
     """Run each proposal and its control. Unless `thorough`, stop as soon as the winner is plain.
 
+    The higher the `bar` that a gain must clear, the more roughly it is measured.
     In a large scope, a proposal that plainly fails on a sample gets no run over all the units.
     """
     if engine.plain or not any(is_large(proposal.scope) for proposal in proposals):
-        return _measure(engine, proposals, thorough)
+        return _measure(engine, proposals, thorough, bar)
     bare = {id(p.scope): p.scope for p in proposals if p.screen is None and is_large(p.scope)}
     drawn = engine.draw(list(bare.values()), SCREEN_UNITS, 0, [0] * len(bare))
     fair = {name: Screen(sample.scope) for name, sample in zip(bare, drawn, strict=True)}
@@ -57,12 +61,13 @@ def measure(engine: Engine, proposals: Sequence[Proposal], *, thorough: bool = F
     }
     screened = [proposals[i]._replace(scope=screen.scope) for i, screen in screens.items()]
     found, left = {}, dict(enumerate(proposals))
-    for i, move in zip(screens, _measure(engine, screened, thorough, MOST_MOVE_SWEEPS // 3), strict=True):
+    tried = _measure(engine, screened, thorough, bar, MOST_MOVE_SWEEPS // 3)
+    for i, move in zip(screens, tried, strict=True):
         if screens[i].passes(move.gain, move.fit.counts):
             left[i] = left[i]._replace(start=move.fit.mixture)
         else:
             found[i] = _extended(move, left.pop(i).scope)
-    found |= zip(left, _measure(engine, list(left.values()), thorough), strict=True)
+    found |= zip(left, _measure(engine, list(left.values()), thorough, bar), strict=True)
     return [found[i] for i in range(len(proposals))]
 
 
@@ -77,20 +82,21 @@ def _extended(move: Move, scope: PartialScope) -> Move:
 
 
 def _measure(
-    engine: Engine, proposals: Sequence[Proposal], thorough: bool, sweeps: int = MOST_MOVE_SWEEPS
+    engine: Engine, proposals: Sequence[Proposal], thorough: bool, bar: float, sweeps: int = MOST_MOVE_SWEEPS
 ) -> list[Move]:
     scopes = {id(proposal.scope): proposal.scope for proposal in proposals}
-    runs = engine.run([engine.control(scope, _stop(scope, sweeps)) for scope in scopes.values()])
+    runs = engine.run([engine.control(scope, _stop(scope, sweeps, bar)) for scope in scopes.values()])
     controls = dict(zip(scopes, runs, strict=True))
     tasks = []
     for _, start, scope, q, _ in proposals:
         target = -math.inf if thorough else controls[id(scope)].bounds[-1]
-        tasks.append(Task(start, scope, _stop(scope, sweeps, target), q))
+        tasks.append(Task(start, scope, _stop(scope, sweeps, bar, target), q))
     return [
         Move(proposal.core, proposal.scope, fit, fit.evidence - controls[id(proposal.scope)].evidence)
         for proposal, fit in zip(proposals, engine.run(tasks), strict=True)
     ]
 
 
-def _stop(scope: PartialScope, sweeps: int, target: float = -math.inf) -> Stop:
-    return Stop(sweeps, absolute=MOVE_PRECISION * max(1.0, scope.size / 5000), target=target)
+def _stop(scope: PartialScope, sweeps: int, bar: float, target: float = -math.inf) -> Stop:
+    precision = max(MOVE_PRECISION * max(1.0, scope.size / 5000), SHARE_OF_BAR * bar)
+    return Stop(sweeps, absolute=precision, target=target)

@@ -142,8 +142,10 @@ def merges(engine: Engine, fit: Fit, pairs: Sequence[tuple[int, ...]]) -> list[M
     return moves
 
 
-def widen(engine: Engine, fit: Fit, plans: Sequence[Plan], *, thorough: bool = False) -> list[Move]:
-    """The moves of these plans."""
+def widen(
+    engine: Engine, fit: Fit, plans: Sequence[Plan], *, thorough: bool = False, bar: float = 0.0
+) -> list[Move]:
+    """The moves of these plans. `measure` explains the options."""
     moves = []
     for batch in batches(plans, fit, lambda plan: 2 * fit.counts[[*plan.core, *plan.neighbours]].sum()):
         proposals = []
@@ -156,7 +158,7 @@ def widen(engine: Engine, fit: Fit, plans: Sequence[Plan], *, thorough: bool = F
                 new = engine.placed(fit, move.scope, move.fit)
                 start = joined([start, new])
             proposals.append(Proposal(core, start, scopes[plan.active]))
-        moves += measure(engine, proposals, thorough=thorough)
+        moves += measure(engine, proposals, thorough=thorough, bar=bar)
     return moves
 
 

@@ -67,10 +67,11 @@ class Round:
         many = engine.shortcuts.crowded(self.fit.k) or (state.frame is not None and state.frame.held)
         self.in_continuum = many and self.survey.is_continuum
         self.bars = IN_CONTINUUM if self.in_continuum else USUAL
+        self.bar = max(self.bars.gain, self.bars.gain_per_unit * engine.size)
         self.failures = Failures(state.failed, self.survey.sketch, self.fit.counts, self.bars.changed_share)
 
     def helps(self, move: Move) -> bool:
-        return move.gain > max(self.bars.gain, self.bars.gain_per_unit * self.engine.size)
+        return move.gain > self.bar
 
     def is_narrow(self, move: Move) -> bool:
         return move.gain > -self.bars.narrow_loss and not self.helps(move)
@@ -125,7 +126,7 @@ class Round:
         retried = narrow + [move for move in merges if self.is_narrow(move) and not self.in_continuum]
         plans = [Plan(move.core, move, self.neighbours(move.core)) for move in retried]
         plans += [Plan(core, None, self.neighbours(core)) for core in deletable]
-        widened = moves.widen(self.engine, self.fit, plans)
+        widened = moves.widen(self.engine, self.fit, plans, bar=self.bar)
         if self.in_continuum:  # so that splits with neighbours in common can be made in one step
             widened[: len(narrow)] = map(moves.without_neighbours, narrow, widened)
         found = merges + widened

@@ -46,7 +46,9 @@ def load(client: Any, source: Any, columns: list[str] | None) -> Shards:
         schema = client.submit(_schema, paths, columns, pure=False).result()
         columns, matrices = schema.samples, client.map(lambda path: _values(path, schema), paths, pure=False)
         if schema.id_column is not None:
-            ids = client.map(_ids, paths, column=schema.id_column, pure=False)
+            ids = client.map(
+                _ids, paths, column=schema.id_column, pure=False, priority=-1
+            )  # the fit needs none
     glances = client.gather(client.map(_glance, matrices, pure=False))
     filled = [number for number, (shape, _) in enumerate(glances) if 0 not in shape]
     if not filled:

@@ -34,16 +34,19 @@ class Cells:
         """With the scales at which every sample has its due share. Y is NaN in its gaps."""
         Y = Y[np.isfinite(Y).sum(axis=1) > 2]
         seen, Y, scales = np.isfinite(Y), np.nan_to_num(Y), np.ones(Y.shape[1])
+        shares = 1 / (seen.sum(axis=1) - 1.0)
+        in_all = shares @ seen
         for _ in range(30):
             levels = _unit(seen / scales)
             x = Y / scales
             x -= np.einsum("ij,ij->i", x, levels)[:, None] * levels
             z = _unit(x)
-            found = cls(z, levels, np.einsum("ij,ij->i", x, z))
-            ratio = (np.einsum("ij,ij->j", z, z) + 1e-9) / (found.expected().diagonal() + 1e-9)
+            due = in_all - shares @ levels**2  # the diagonal of `expected`
+            ratio = (np.einsum("ij,ij->j", z, z) + 1e-9) / (due + 1e-9)
             if np.abs(ratio - 1).max() < 1e-3:
                 break
             scales = np.clip(scales * np.sqrt(ratio), 1e-3, 1e3)
+        found = cls(z, levels, np.einsum("ij,ij->i", x, z))
         return found._take(np.flatnonzero(found.lengths))
 
     def _take(self, rows: Ints) -> "Cells":

@@ -55,11 +55,15 @@ class Learner:
 
     def engine(self, frame: Frame) -> Engine:
         if self._last is None or self._last[0] is not frame:
-            self._last = None  # so that two whitened copies are never held at once
+            self.release()
             engine, constant = self._engine(frame)
             engine.constant, engine.shortcuts = constant - frame.divergence, self.shortcuts
             self._last = frame, engine
         return self._last[1]
+
+    def release(self) -> None:
+        """Let go of the whitened units, before another copy of the units is made."""
+        self._last = None
 
     def _engine(self, frame: Frame) -> tuple[Engine, float]:
         """With the sum of its units' constants."""

@@ -115,8 +115,11 @@ def _with_levels(source: Source, state: State) -> State:
 
 def _fixed(source: Source, state: State) -> State | None:
     """The same clusters with the fixed covariance, if that has more evidence."""
+    assert state.space is not None
+    components = _in_design(source, state)
+    source.learner(state.space).release()
     engine, mixture, offset = source.engine, state.fit.mixture, FixedModel.offset(source)
-    parameters, target = engine.sweeper.pack(_in_design(source, state)), state.fit.evidence - offset
+    parameters, target = engine.sweeper.pack(components), state.fit.evidence - offset
     fit = engine.converge(Mixture(parameters, mixture.delta, mixture.df), max_sweeps=TRIAL_SWEEPS)
     if fit.evidence < target - TRAILING_NATS_PER_UNIT * engine.size - 50:
         return None
