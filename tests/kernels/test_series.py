@@ -116,7 +116,7 @@ def test_links_and_errors_agree_with_the_dense_twin(drawn):
     source, engine, now = drawn
     at, twin = engine.visit(now), twin_of(source, engine, now.form)
     gating = engine.gating.log_prior(now.delta - now.delta[0])
-    assert at.bound - gating == pytest.approx(twin.bound(now), rel=1e-5, abs=1e-3)
+    assert at.bound - gating == pytest.approx(twin.bound(now), rel=1e-7, abs=1e-5)
     new = engine.updated(at, variances=False)
     found = new.parts.mean, new.parts.covariance, new.gamma, new.gamma_covariance
     new = engine.updated(at, means=False, bold=False)

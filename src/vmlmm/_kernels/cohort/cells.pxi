@@ -16,7 +16,7 @@ cdef extern from *:
     #define SITE_TOLERANCE 1e-5 /* of a squared change; the score's error is of this order */
     #define DAMPING 0.8         /* all sites move at once, and would overshoot where they say the same thing */
     #define LEAST_BEND 1e-4     /* of 1/V: a site that says nothing keeps a finite noise */
-    #define LEVEL_PRECISION 1e-7
+    #define LEVEL_PRECISION 1e-7 /* keeps a cell's variance given the others finite; 0 where none is needed */
     """
     const double SITE_TOLERANCE, DAMPING, LEAST_BEND, LEVEL_PRECISION
 
@@ -245,7 +245,7 @@ cdef vec solve_sites(
             if c < s:
                 entry = entry + part.prior[c * s + b]
             elif b == c:
-                entry = entry + (LEVEL_PRECISION if unit.counts[c - s] else 1.0)
+                entry = entry + (1.0 if unit.counts[c - s] == 0 else 0.0 if unit.plain else LEVEL_PRECISION)
             own.information[c * e + b] = own.information[b * e + c] = own.K[c * e + b] = own.K[b * e + c] = entry
     log_det = invert_dense(own.K, e)
     for c in range(e):
