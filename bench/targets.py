@@ -175,7 +175,7 @@ def neighbour():
     both = _prepared("fission"), shapes.with_rare_cluster(100_000).Y
     with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as busy:
         try:
-            times = [timing.race(_fit(data, None), _fit(data, 1), repeats=3) for data in both]
+            times = [timing.race(_fit(data, None), _fit(data, 1), repeats=8) for data in both]
         finally:
             busy.kill()
     ratios = [default / one for default, one in times]
