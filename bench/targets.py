@@ -88,11 +88,11 @@ def _times(ratios, digits=2):
 def small_sweeps():
     rng, sim = np.random.default_rng(0), vmlmm.simulate.paper_study(n_units=100_000, random_state=0)
     q = np.eye(24)[2 * sim.labels + rng.integers(0, 2, len(sim.labels))]
-    models = {"algorithm": "uncentered", "priors": vmlmm.Priors.vague()}, {"df": 5}
+    models = {"algorithm": "uncentered", "priors": vmlmm.Priors.vague()}, {"df": 5}, {"df": 5.2}
     step, *ours = timing.step_and_sweeps(sim, q, models, repeats=5)
     ratios = step / np.array(ours)
-    measure = "A sweep at 100,000 × 18, k = 24: Algorithm 1, Student-t"
-    yield Row(measure, "≥ 5×, ≥ 4× as fast as an EM step", _times(ratios, 1), (ratios >= [5, 4]).all())
+    measure = "A sweep at 100,000 × 18, k = 24: Algorithm 1, Student-t with ν = 5, with ν = 5.2"
+    yield Row(measure, "≥ 5×, 4×, 4× as fast as an EM step", _times(ratios, 1), (ratios >= [5, 4, 4]).all())
 
 
 def cohort_speed():
