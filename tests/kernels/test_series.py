@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 import pytest
 import studies
 from cohort_twin import CohortTwin, Unit, by_quadrature, error_scales, link
@@ -21,7 +22,7 @@ from vmlmm._inference.cohort.forms import GROWING, SERIAL, STRAYS, FormTerm
 from vmlmm._inference.cohort.parameters import CohortSums
 from vmlmm._model.cohort.comparison import at_estimates
 from vmlmm._model.source import Source
-from vmlmm.design import Design, polynomial
+from vmlmm.design import Design, intercept, polynomial
 
 EXAMPLES = int(os.environ.get("VMLMM_EXAMPLES", 40))
 
@@ -146,6 +147,28 @@ def test_the_scores_of_a_form_are_the_slopes_of_the_density(drawn):
     assume(FormTerm(STRAYS) not in now.form.terms)
     scores, slopes = scores_and_slopes(engine, now)
     np.testing.assert_allclose(scores.sum(axis=0), slopes, atol=0.01 * (2 + np.abs(scores).sum(axis=0).max()))
+
+
+@pytest.mark.parametrize(("visits", "df"), [(7, 2.0), (14, 4.0), (40, 4.0), (40, 8.0)])
+def test_the_weight_of_a_subject_beyond_the_limits_settles(visits, df):
+    """If it swings, the subject's score is not the slope of its density."""
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(200, visits)) + rng.normal(0, 3, (200, 1))
+    subject, time = np.indices(values.shape).reshape(2, -1)
+    table = pd.DataFrame({"id": subject, "time": time, "value": values.ravel().clip(-1, 1)})
+    design = Design(X=polynomial(1), W=intercept(), V=None)
+    data = vmlmm.build_data(table, value="value", limits=(-1, 1), design=design)
+    model = MLMM(1, df=df).fit(data)
+    now, engine = at_estimates(model._fitted.cohort.parameters), Source(data, model._settings()).cohort_engine
+
+    def found(log_variance):
+        scale = now.parts.scale * np.exp([0, 0, log_variance])
+        return engine.visit(replace(now, parts=replace(now.parts, scale=scale))).found
+
+    for at in (0, -1, -2):
+        scores = found(at).scores @ now.form.jacobian(now.range)
+        slopes = (found(at + 0.02).density - found(at - 0.02).density) / 0.04
+        np.testing.assert_allclose(scores[:, -1], slopes, atol=0.02 * visits)
 
 
 @pytest.mark.parametrize("df", [np.inf, 8.0])

@@ -21,7 +21,8 @@ cdef extern from *:
     const double SITE_TOLERANCE, DAMPING, LEAST_BEND, LEVEL_PRECISION
 
 cdef enum:
-    MOST_ROUNDS = 40
+    BRISK_ROUNDS = 10  # sites that have not settled by then move half as fast
+    MOST_ROUNDS = 200
 
 cdef enum:  # a unit's scores, in the logs of the request's numbers. Those of each outcome follow
     BY_RANGE, BY_SERIAL, BY_INDEPENDENT, BY_STRAY, BY_STRAY_ODDS, BY_OUTCOME
@@ -351,16 +352,17 @@ cdef vec propagate(
 
     Returns what the true cells add to the log density of the sites. `hidden` gets what they add to Δ.
     """
-    cdef int t, turn, d = visit.cohort.d, e = model.e, width = d + e, n_turns = MOST_ROUNDS + unit.n // 4
+    cdef int t, turn, d = visit.cohort.d, e = model.e, width = d + e, n_turns = MOST_ROUNDS + unit.n
     cdef const Cell* cell
     cdef Site* site
     cdef Tilt held
     cdef vec w = splat(1.0), step, gain, change, best, distance, missing, pull, bend, spread, cavity, m, V, usual
+    cdef vec stride = splat(1.0), last_step = splat(0.0)
     cdef double pace
     for turn in range(n_turns):
         solve_sites(&visit.cohort, model, unit, part, own, False)
         gain = change = best = distance = missing = splat(0.0)
-        pace = 1.0 if turn == 0 else DAMPING if turn < MOST_ROUNDS // 4 else DAMPING / 2
+        pace = 1.0 if turn == 0 else DAMPING if turn < BRISK_ROUNDS else DAMPING / 2
         for t in range(unit.n):
             cell, site, pull = unit.cells + t, own.sites + t, own.solved[t * width + d - 1]
             distance = distance + pull * (site.value - site.mean)
@@ -399,7 +401,9 @@ cdef vec propagate(
         change = vmax(vmax(change, best), step * step * vinverse(w * w))
         if turn == n_turns - 1 or not any_above(change, SITE_TOLERANCE):
             break
-        w = w + step
+        # The sites lag behind w, and many of them can set it swinging: each turn back halves its stride.
+        stride = stride * (1.0 - 0.5 * is_positive(-1.0 * step * last_step))
+        w, last_step = w + stride * step, step
         move_sites(model, unit, own.sites, best)
     own.correction[0] = pair_correction(unit, own, d, e, w)
     return gain + 0.5 * missing
